@@ -1,0 +1,42 @@
+"""Measure bucketgate beside nginx and other S3 servers, and print a Markdown table.
+
+Servers
+  Every row starts its servers afresh, on loopback and on the same files, pinned to one core.
+  The load is pinned to another.
+  - bucketgate has `threads = 1` and default settings, but for what a row's title names.
+  - nginx has one worker, sendfile, tcp_nopush, no access log and no limit on keep-alive requests.
+    It has no open_file_cache, because it too must see a change on disk at the next request.
+  - `rclone serve s3` (--rclone) has default settings.
+
+Load
+  wrk replays requests prepared before each run, key after key, over keep-alive connections. For S3
+  servers they are signed in the header with SigV4, the payload's SHA-256 included. nginx gets the
+  same requests unsigned. The files are written straight to disk, and are in the page cache.
+  put-4k writes only new keys, 10,000 for each second asked for, and ends a run early if they run out.
+  The list and memory rows use one Python client instead, which checks every key and every byte.
+  Each server is warmed up first. The timed runs are then interleaved, and the order turns each round.
+
+Figures
+  Each is the median of the rounds. A ratio is of two medians, and says how many times better
+  bucketgate did than the server on that line. CPU is user plus system time, as a share of one core.
+  Where the load's core was full, the figure is a floor for that server, and a note says so: compare
+  CPU per unit of work there.
+
+Errors
+  A socket error, a status other than 2xx or a body of the wrong size voids the server's figure for
+  the row, and the exit status is 1. A missed target shows in the table and leaves the status 0.
+  One row checks less. wrk can only inspect a body by copying it, which for 16 MiB would be most of the
+  work, so get-16m compares every file's bytes in the warm-up only. Its timed runs count bytes received,
+  and fail on a status of 400 or more, or on a byte count that does not fit the number of answers.
+
+Peers
+  Start a peer yourself, on loopback, under `taskset -c CORE`, where CORE is the first core that this
+  command may use. To have it serve the same files:
+
+    benches/run --dir DIR --prepare
+    taskset -c 0 SERVER ... DIR/root &
+    benches/run --dir DIR --peer NAME=http://127.0.0.1:PORT,ACCESS_KEY,SECRET_KEY,$!
+
+  A peer that does not see the files is sent them through S3, once, into buckets named bench-*, which
+  are left there, with what put-4k wrote. Turn off its fsync for that row, as bucketgate and nginx do none.
+"""

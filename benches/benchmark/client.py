@@ -1,0 +1,53 @@
+"""One keep-alive connection, for set-up and for the rows that wrk cannot check."""
+
+from collections.abc import Iterable
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPResponse
+from typing import Self
+
+from .failure import BenchmarkError
+from .request import Endpoint, Request
+
+# Long enough for a slow disk to sync an upload of several GiB.
+TIMEOUT_SECONDS = 300
+
+
+class Client:
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._connection = HTTPConnection(endpoint.address, timeout=TIMEOUT_SECONDS)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._connection.close()
+
+    def exists(self, path: str) -> bool:
+        with self._send(Request("HEAD", path)) as response:
+            return response.status == HTTPStatus.OK
+
+    def open(self, request: Request) -> HTTPResponse:
+        """A successful answer, with its body still to be read."""
+        return _successful(request, self._send(request))
+
+    def fetch(self, request: Request) -> bytes:
+        return self.open(request).read()
+
+    def upload(self, path: str, blocks: Iterable[bytes], size: int, sha256: str) -> None:
+        request = Request("PUT", path)
+        headers = self._endpoint.streaming_headers(request, size, sha256)
+        self._connection.request(request.method, request.target, blocks, headers)
+        _successful(request, self._connection.getresponse()).read()
+
+    def _send(self, request: Request) -> HTTPResponse:
+        headers = self._endpoint.headers(request)
+        self._connection.request(request.method, request.target, request.body or None, headers)
+        return self._connection.getresponse()
+
+
+def _successful(request: Request, response: HTTPResponse) -> HTTPResponse:
+    if not HTTPStatus.OK <= response.status < HTTPStatus.MULTIPLE_CHOICES:
+        detail = response.read(300).decode(errors="replace")
+        raise BenchmarkError(f"{request.method} {request.target} answered {response.status}: {detail}")
+    return response

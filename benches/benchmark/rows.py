@@ -1,0 +1,82 @@
+"""The rows of the table: what is timed, on which servers, and against what target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .dataset import KIB, MIB, Dataset
+from .servers import NGINX, RCLONE, Launcher, Server
+from .workloads import LargeGet, LaterPage, RoundTripMemory, SmallGet, SmallPut, Workload
+
+ROUND_TRIP_MEBIBYTES = 5 * 1024
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """bucketgate must do at least this many times as well as the server named."""
+
+    least: float
+    against: str
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """bucketgate's own figure must stay under this."""
+
+    limit: float
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    title: str
+    workload: Workload
+    # The first is the one that the targets judge.
+    servers: Callable[[Launcher], list[Server]]
+    targets: list[Ratio | Ceiling]
+    # For work of a fixed size that is too long to repeat.
+    once: bool = False
+
+
+def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
+    return [
+        Row(
+            "get-4k",
+            "Signed GET, 4 KiB, 1,000 keys, 32 connections",
+            SmallGet(Dataset("bench-get-4k", 1000, 4 * KIB), connections=32),
+            lambda start: [start.gateway(), start.nginx(), *start.peers()],
+            [Ratio(0.4, NGINX)],
+        ),
+        Row(
+            "get-16m",
+            "Signed GET, 16 MiB, 8 keys, 4 connections",
+            LargeGet(Dataset("bench-get-16m", 8, 16 * MIB), connections=4),
+            lambda start: [start.gateway(), start.nginx(), *start.peers()],
+            [Ratio(0.8, NGINX)],
+        ),
+        Row(
+            "put-4k",
+            'Signed PUT, 4 KiB, new keys, 32 connections, `durability = "fast"`',
+            SmallPut(Dataset("bench-put-4k", 1, 0), size=4 * KIB, connections=32),
+            lambda start: [
+                start.gateway('durability = "fast"'),
+                start.nginx("dav_methods PUT; create_full_put_path on;"),
+                *start.peers(),
+            ],
+            [Ratio(0.6, NGINX)],
+        ),
+        Row(
+            "list",
+            "A later page of 1,000 keys in a directory of 100,000 files",
+            LaterPage(Dataset("bench-list-100k", 100_000, 0), page_size=1000),
+            lambda start: [start.gateway(), *start.peers()],
+            [Ratio(20, RCLONE)],
+        ),
+        Row(
+            "memory",
+            f"Peak resident memory over a PUT and a GET of {round_trip_mebibytes:,} MiB",
+            RoundTripMemory(Dataset("bench-memory", 1, 0), round_trip_mebibytes),
+            lambda start: [start.gateway()],
+            [Ceiling(64)],
+            once=True,
+        ),
+    ]

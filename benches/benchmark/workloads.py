@@ -1,0 +1,214 @@
+"""The kinds of work that a row can time. Each raises rather than time a wrong answer."""
+
+import hashlib
+import math
+import os
+import secrets
+import shutil
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Protocol
+from xml.etree import ElementTree
+
+from .client import Client
+from .dataset import GIB, MIB, PREFIX, Dataset, content
+from .failure import FAILURES, BenchmarkError
+from .process import peak_resident_bytes
+from .request import Request
+from .sample import Meter, Sample, Unit
+from .servers import Rig, Server
+from .wrk import Load, Totals, replay
+
+REQUEST_RATE = Unit("requests/s", higher_is_better=True, work="request")
+BYTE_RATE = Unit("MiB/s", higher_is_better=True, work="GiB")
+PAGE_TIME = Unit("ms", higher_is_better=False, work="page")
+RESIDENT = Unit("MiB", higher_is_better=False, work="GiB")
+
+WARM_UP_SECONDS = 1
+# A server that uses up the keys prepared for a run ends that run early.
+NEW_KEYS_PER_SECOND = 10_000
+MOST_NEW_KEYS = 200_000
+
+
+class Workload(Protocol):
+    @property
+    def dataset(self) -> Dataset:
+        """The files that must exist first."""
+
+    @property
+    def unit(self) -> Unit: ...
+
+    def warm_up(self, server: Server, rig: Rig) -> None: ...
+
+    def measure(self, server: Server, rig: Rig) -> Sample: ...
+
+
+@dataclass(frozen=True)
+class SmallGet:
+    dataset: Dataset
+    connections: int
+    unit = REQUEST_RATE
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        _read_all(server, self.dataset)
+        self.measure(server, replace(rig, seconds=WARM_UP_SECONDS))
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        load = Load(self.connections, self.dataset.size)
+        return _request_rate(replay(server, _gets(self.dataset), load, rig.seconds))
+
+
+@dataclass(frozen=True)
+class LargeGet:
+    dataset: Dataset
+    connections: int
+    unit = BYTE_RATE
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        _read_all(server, self.dataset)
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        load = Load(self.connections, self.dataset.size, inspect=False)
+        totals = replay(server, _gets(self.dataset), load, rig.seconds)
+        received = totals.received_bytes
+        return Sample(received / MIB / totals.seconds, received / GIB, totals.usage, totals.p99_seconds)
+
+
+@dataclass(frozen=True)
+class SmallPut:
+    """Writes new keys. On ext4 a rename over an old file starts its write-back, which would time the disk."""
+
+    dataset: Dataset
+    size: int
+    connections: int
+    unit = REQUEST_RATE
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        self.measure(server, replace(rig, seconds=WARM_UP_SECONDS))
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        folder, body = f"{self.dataset.bucket}/{secrets.token_hex(4)}", secrets.token_bytes(self.size)
+        count = min(NEW_KEYS_PER_SECOND * rig.seconds, MOST_NEW_KEYS)
+        puts = [Request("PUT", f"/{folder}/{index:07}.bin", body=body) for index in range(count)]
+        # No run pays for writing back what the one before it left.
+        os.sync()
+        try:
+            totals = replay(server, puts, Load(self.connections, answer_size=0, repeat=False), rig.seconds)
+            with Client(server.endpoint) as client:
+                _expect(client, puts[0].path, body)
+        finally:
+            shutil.rmtree(rig.root / folder, ignore_errors=True)
+        return _request_rate(totals)
+
+
+@dataclass(frozen=True)
+class LaterPage:
+    """One client pages through the second half of a directory, by ListObjectsV2's continuation tokens."""
+
+    dataset: Dataset
+    page_size: int
+    unit = PAGE_TIME
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        with Client(server.endpoint) as client:
+            next(self._pages(client))
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        times: list[float] = []
+        meter, deadline = Meter(server.pid), time.monotonic() + rig.seconds
+        with Client(server.endpoint) as client:
+            pages = self._pages(client)
+            while not times or time.monotonic() < deadline:
+                times.append(next(pages))
+        p99 = sorted(times)[math.ceil(len(times) * 0.99) - 1]
+        return Sample(statistics.median(times) * 1000, len(times), meter.read(), p99)
+
+    def _pages(self, client: Client) -> Iterator[float]:
+        """The seconds that each page took, without the check of its keys. Starts over at the end."""
+        count, middle = self.dataset.count, self.dataset.count // 2
+        query = {"list-type": "2", "prefix": PREFIX, "delimiter": "/", "max-keys": str(self.page_size)}
+        while True:
+            position = {"start-after": self.dataset.key(middle - 1)}
+            for first in range(middle, count, self.page_size):
+                start = time.perf_counter()
+                page = client.fetch(Request("GET", f"/{self.dataset.bucket}", query | position))
+                seconds = time.perf_counter() - start
+
+                keys, token = _parse_page(page)
+                expected = [self.dataset.key(n) for n in range(first, min(first + self.page_size, count))]
+                if keys != expected:
+                    raise BenchmarkError(f"the page from {expected[0]} held {len(keys)} keys from {keys[:1]}")
+                position = {"continuation-token": token}
+                yield seconds
+
+
+@dataclass(frozen=True)
+class RoundTripMemory:
+    """The server's peak resident memory, from its start to the end of one PUT and one GET."""
+
+    dataset: Dataset
+    mebibytes: int
+    unit = RESIDENT
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        pass
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        if server.pid is None:
+            raise BenchmarkError("memory cannot be measured without a pid")
+        path, size = f"/{self.dataset.bucket}/round-trip.bin", self.mebibytes * MIB
+        sent, received = hashlib.sha256(), hashlib.sha256()
+        for block in self._blocks():
+            sent.update(block)
+
+        meter = Meter(server.pid)
+        try:
+            with Client(server.endpoint) as client:
+                client.upload(path, self._blocks(), size, sent.hexdigest())
+                response = client.open(Request("GET", path))
+                # One read more than was sent, so that surplus bytes spoil the digest.
+                for _ in range(self.mebibytes + 1):
+                    received.update(response.read(MIB))
+            usage, peak = meter.read(), peak_resident_bytes(server.pid)
+        finally:
+            with suppress(*FAILURES), Client(server.endpoint) as client:
+                client.fetch(Request("DELETE", path))
+        if received.digest() != sent.digest():
+            raise BenchmarkError("the download differs from the upload")
+        return Sample(peak / MIB, 2 * size / GIB, usage)
+
+    def _blocks(self) -> Iterator[bytes]:
+        """Each carries its number, so that one repeated or out of place shows."""
+        filler = content("round trip", MIB - 8)
+        return (number.to_bytes(8) + filler for number in range(self.mebibytes))
+
+
+def _gets(dataset: Dataset) -> list[Request]:
+    return [Request("GET", dataset.path(index)) for index in range(dataset.count)]
+
+
+def _request_rate(totals: Totals) -> Sample:
+    return Sample(totals.answers / totals.seconds, totals.answers, totals.usage, totals.p99_seconds)
+
+
+def _read_all(server: Server, dataset: Dataset) -> None:
+    with Client(server.endpoint) as client:
+        for index in range(dataset.count):
+            _expect(client, dataset.path(index), dataset.body(index))
+
+
+def _expect(client: Client, path: str, body: bytes) -> None:
+    if client.fetch(Request("GET", path)) != body:
+        raise BenchmarkError(f"GET {path} gave the wrong bytes")
+
+
+def _parse_page(page: bytes) -> tuple[list[str | None], str]:
+    try:
+        root = ElementTree.fromstring(page)
+    except ElementTree.ParseError as error:
+        raise BenchmarkError(f"the listing is not XML: {error}") from None
+    keys = [key.text for key in root.iterfind("{*}Contents/{*}Key")]
+    return keys, root.findtext("{*}NextContinuationToken", "")
