@@ -96,6 +96,9 @@ class SmallPut:
         # No run pays for writing back what the one before it left.
         os.sync()
         try:
+            # rclone can answer 500 when several requests race to make one folder.
+            with Client(server.endpoint) as client:
+                client.fetch(Request("PUT", f"/{folder}/first.bin", body=body))
             totals = replay(server, puts, Load(self.connections, answer_size=0, repeat=False), rig.seconds)
             with Client(server.endpoint) as client:
                 _expect(client, puts[0].path, body)
