@@ -1,0 +1,105 @@
+//! Storage for bytes and their records. A backend never sees a caller or a policy.
+
+pub mod pool;
+pub mod posix;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::model::condition::WriteConditions;
+use crate::model::listing::{ListQuery, Page};
+use crate::model::multipart::{Part, PendingUpload};
+use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::stream::ByteStream;
+use crate::model::time::Timestamp;
+use crate::model::upload::Upload;
+use crate::model::{ObjectKey, Result};
+
+/// A bucket's name at its backend, which need not be the name that clients use.
+pub type Source = Arc<str>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ObjectId {
+    pub bucket: Source,
+    pub key: ObjectKey,
+}
+
+/// One version of an object, held open: its bytes are those that `info` describes.
+pub struct Object {
+    pub info: Arc<ObjectInfo>,
+    pub content: Box<dyn Content>,
+}
+
+pub trait Content: Send + Sync {
+    /// The bytes of `range`, which lies within the object.
+    fn read(self: Box<Self>, range: Range<u64>) -> Box<dyn ByteStream>;
+}
+
+/// A change to an object's record that leaves its bytes alone.
+pub type Amendment = Box<dyn FnOnce(&mut ObjectInfo) + Send>;
+
+/// Every method but those on buckets themselves answers `NoSuchBucket` for a bucket that is not there.
+#[async_trait]
+pub trait Backend: Send + Sync {
+    /// Fails while the backend cannot serve.
+    async fn check(&self) -> Result<()>;
+
+    /// The buckets that are served without being configured, with their times of creation.
+    async fn list_buckets(&self) -> Result<Vec<(String, Timestamp)>>;
+    /// When the bucket was created, if it exists.
+    async fn find_bucket(&self, bucket: &Source) -> Result<Option<Timestamp>>;
+    async fn create_bucket(&self, bucket: &Source) -> Result<()>;
+    async fn delete_bucket(&self, bucket: &Source) -> Result<()>;
+
+    async fn list(&self, bucket: &Source, query: &ListQuery) -> Result<Page<ObjectInfo>>;
+    async fn open(&self, id: &ObjectId) -> Result<Option<Object>>;
+    /// Stores the body, or leaves the old object whole.
+    async fn put(
+        &self,
+        id: &ObjectId,
+        body: &mut Upload<'_>,
+        attributes: Attributes,
+        conditions: WriteConditions,
+    ) -> Result<ObjectInfo>;
+    async fn amend(
+        &self,
+        id: &ObjectId,
+        conditions: WriteConditions,
+        change: Amendment,
+    ) -> Result<ObjectInfo>;
+    /// Deleting a key that does not exist succeeds, whatever the conditions.
+    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<()>;
+
+    fn uploads(&self) -> &dyn Uploads;
+}
+
+/// The multipart half of a backend. An upload that is gone, or is for another key, is `NoSuchUpload`.
+#[async_trait]
+pub trait Uploads: Send + Sync {
+    /// Starts an upload and gives it its id.
+    async fn create(&self, bucket: &Source, upload: PendingUpload) -> Result<String>;
+    async fn find(&self, id: &ObjectId, upload: &str) -> Result<PendingUpload>;
+    /// Lists by key, then by id. `after_id` resumes among the uploads of the key `query.after`.
+    async fn list(
+        &self,
+        bucket: &Source,
+        query: &ListQuery,
+        after_id: Option<&str>,
+    ) -> Result<Page<PendingUpload>>;
+    async fn put_part(&self, id: &ObjectId, upload: &str, number: u16, body: &mut Upload<'_>)
+    -> Result<Part>;
+    /// Up to `limit` parts with numbers above `after`, in order.
+    async fn parts(&self, id: &ObjectId, upload: &str, after: u16, limit: usize) -> Result<Vec<Part>>;
+    /// Joins `parts` into the object that `info` describes, and ends the upload.
+    async fn complete(
+        &self,
+        id: &ObjectId,
+        upload: &str,
+        parts: Vec<Part>,
+        info: ObjectInfo,
+        conditions: WriteConditions,
+    ) -> Result<ObjectInfo>;
+    async fn abort(&self, id: &ObjectId, upload: &str) -> Result<()>;
+}

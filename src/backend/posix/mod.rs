@@ -1,0 +1,164 @@
+//! The POSIX backend. The directory is the truth: `root/bucket/a/b.txt` is the object `a/b.txt`, others may
+//! change it while we run, and there is no index. `docs/semantics.md` states what a user sees.
+
+mod buckets;
+mod confine;
+mod dirs;
+mod layout;
+mod list;
+mod lock;
+mod meta;
+mod multipart;
+mod read;
+mod receive;
+mod record;
+mod snapshot;
+mod staging;
+mod volume;
+mod walk;
+mod write;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use async_trait::async_trait;
+use prometheus::Histogram;
+use rustix::io::Errno;
+
+use self::staging::Staged;
+use self::volume::Volume;
+use super::pool::Pool;
+use super::{Amendment, Backend, Object, ObjectId, Source, Uploads};
+use crate::config::PosixSettings;
+use crate::model::Result;
+use crate::model::condition::WriteConditions;
+use crate::model::listing::{ListQuery, Page};
+use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::time::Timestamp;
+use crate::model::upload::Upload;
+
+/// How often a step is repeated when someone removes or replaces a directory under it.
+const MAX_RACES: usize = 32;
+
+fn retry_races<T>(mut step: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let raced = |error: &io::Error| {
+        matches!(Errno::from_io_error(error), Some(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::STALE))
+    };
+    (1..MAX_RACES).map(|_| step()).find(|result| !result.as_ref().is_err_and(raced)).unwrap_or_else(step)
+}
+
+pub struct Posix {
+    volume: Arc<Volume>,
+    pool: Arc<Pool>,
+}
+
+impl Posix {
+    pub fn open(settings: PosixSettings, timer: Histogram) -> io::Result<Self> {
+        let pool = Pool::new(settings.threads, settings.timeout, timer)?;
+        Ok(Self { volume: Arc::new(Volume::open(settings)?), pool: Arc::new(pool) })
+    }
+
+    fn run<T, F>(&self, job: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce(&Volume) -> Result<T> + Send + 'static,
+    {
+        let volume = self.volume.clone();
+        self.pool.run(move || job(&volume))
+    }
+
+    fn due(&self) -> Instant {
+        Instant::now() + self.pool.deadline()
+    }
+}
+
+#[async_trait]
+impl Backend for Posix {
+    async fn check(&self) -> Result<()> {
+        self.run(Volume::check).await
+    }
+
+    async fn list_buckets(&self) -> Result<Vec<(String, Timestamp)>> {
+        self.run(buckets::list).await
+    }
+
+    async fn find_bucket(&self, bucket: &Source) -> Result<Option<Timestamp>> {
+        let name = bucket.clone();
+        self.run(move |volume| {
+            volume.find_bucket(&name)?.map(|bucket| buckets::created(bucket.fd)).transpose()
+        })
+        .await
+    }
+
+    async fn create_bucket(&self, bucket: &Source) -> Result<()> {
+        let name = bucket.clone();
+        self.run(move |volume| buckets::create(volume, &name)).await
+    }
+
+    async fn delete_bucket(&self, bucket: &Source) -> Result<()> {
+        let (name, due) = (bucket.clone(), self.due());
+        self.run(move |volume| buckets::delete(volume, &name, due)).await
+    }
+
+    async fn list(&self, bucket: &Source, query: &ListQuery) -> Result<Page<ObjectInfo>> {
+        let (name, query, due) = (bucket.clone(), query.clone(), self.due());
+        self.run(move |volume| list::page(volume, &volume.bucket(&name)?, &query, due)).await
+    }
+
+    async fn open(&self, id: &ObjectId) -> Result<Option<Object>> {
+        let started = Instant::now();
+        let mut found = read::find_at_once(&self.volume, id);
+        if found.is_some() {
+            self.pool.observe(started);
+        } else {
+            let id = id.clone();
+            found = self.run(move |volume| read::find(&volume.bucket(&id.bucket)?, &id.key)).await?;
+        }
+        Ok(found.map(|found| found.into_object(&self.volume, self.pool.clone())))
+    }
+
+    async fn put(
+        &self,
+        id: &ObjectId,
+        body: &mut Upload<'_>,
+        attributes: Attributes,
+        conditions: WriteConditions,
+    ) -> Result<ObjectInfo> {
+        let (target, id) = (id.clone(), id.clone());
+        let start = move |volume: &Volume, whole: bool| {
+            let create = if whole { Staged::named } else { Staged::unnamed };
+            write::stage(&volume.bucket(&target.bucket)?, &target.key, create)
+        };
+        let received = self.receive(body, start).await?;
+        let (size, etag, checksum) = body.summary()?;
+        let info = ObjectInfo {
+            checksum: Some(checksum),
+            ..ObjectInfo::new(size, Timestamp::now(), etag, attributes)
+        };
+        self.run(move |volume| {
+            let staged = received.finish(volume)?;
+            write::publish(volume, &volume.bucket(&id.bucket)?, &id, staged, info, &conditions)
+        })
+        .await
+    }
+
+    async fn amend(
+        &self,
+        id: &ObjectId,
+        conditions: WriteConditions,
+        change: Amendment,
+    ) -> Result<ObjectInfo> {
+        let id = id.clone();
+        self.run(move |volume| write::amend(volume, &id, &conditions, change)).await
+    }
+
+    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<()> {
+        let id = id.clone();
+        self.run(move |volume| write::delete(volume, &id, &conditions)).await
+    }
+
+    fn uploads(&self) -> &dyn Uploads {
+        self
+    }
+}

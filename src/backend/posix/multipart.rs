@@ -1,0 +1,327 @@
+//! Multipart uploads, kept in the bucket so that they outlive a restart and any gateway can continue them.
+//!
+//! `.bucketgate/uploads/<id>/` holds a manifest and one file for each part. A part's record follows its bytes
+//! in the same file, so one rename publishes both.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use rustix::fs::{self, OFlags};
+use serde::{Deserialize, Serialize};
+
+use super::confine::{self, BucketDir, Wait, present};
+use super::layout::{self, UPLOADS};
+use super::record::{self, Record, Stamp};
+use super::staging::Staged;
+use super::volume::Volume;
+use super::{Posix, dirs, retry_races, write};
+use crate::backend::{ObjectId, Source, Uploads};
+use crate::model::checksum::{Algorithm, ChecksumType};
+use crate::model::condition::WriteConditions;
+use crate::model::listing::{ListQuery, Page};
+use crate::model::multipart::{Part, PendingUpload};
+use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::time::Timestamp;
+use crate::model::upload::Upload;
+use crate::model::{Code, ETag, ObjectKey, Result, S3Error, random_bytes};
+
+const MANIFEST: &str = "upload";
+const MAX_MANIFEST: u64 = 256 << 10;
+/// The most that one job copies, so that each stays within the backend's deadline.
+const COPY_STEP: u64 = 64 << 20;
+const READ: OFlags = OFlags::RDONLY.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
+
+#[derive(Serialize, Deserialize)]
+struct Manifest {
+    key: String,
+    /// The algorithm, and whether its checksum is composite.
+    checksum: Option<(u8, bool)>,
+    /// The future object's attributes, stamped with the time at which the upload began.
+    record: Record,
+}
+
+fn no_such_upload(upload: &str) -> S3Error {
+    Code::NoSuchUpload.error().detail("UploadId", upload)
+}
+
+fn open_upload(bucket: &BucketDir, upload: &str) -> Result<OwnedFd> {
+    let well_formed = upload.len() == 32 && upload.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f'));
+    let dir = well_formed.then(|| present(confine::open_dir(&bucket.fd, &Path::new(UPLOADS).join(upload))));
+    dir.transpose()?.flatten().ok_or_else(|| no_such_upload(upload))
+}
+
+fn read_manifest(bucket: &BucketDir, upload: &str) -> Result<(OwnedFd, PendingUpload)> {
+    let dir = open_upload(bucket, upload)?;
+    let mut bytes = Vec::new();
+    if let Some(file) = present(confine::open(&dir, Path::new(MANIFEST), READ, Wait::Allowed))? {
+        File::from(file).take(MAX_MANIFEST).read_to_end(&mut bytes)?;
+    }
+    let manifest: Manifest = record::decode(&bytes).ok_or_else(|| no_such_upload(upload))?;
+    let checksum = manifest.checksum.and_then(|(algorithm, composite)| {
+        let kind = if composite { ChecksumType::Composite } else { ChecksumType::FullObject };
+        Some((*Algorithm::ALL.get(usize::from(algorithm))?, kind))
+    });
+    let (key, info) = (ObjectKey::new(&manifest.key)?, manifest.record.into_info());
+    Ok((
+        dir,
+        PendingUpload {
+            id: upload.to_owned(),
+            key,
+            initiated: info.modified,
+            checksum,
+            attributes: info.attributes,
+        },
+    ))
+}
+
+fn find(volume: &Volume, id: &ObjectId, upload: &str) -> Result<(BucketDir, OwnedFd, PendingUpload)> {
+    let bucket = volume.bucket(&id.bucket)?;
+    let (dir, pending) = read_manifest(&bucket, upload)?;
+    if pending.key == id.key { Ok((bucket, dir, pending)) } else { Err(no_such_upload(upload)) }
+}
+
+fn part_name(number: u16) -> String {
+    format!("{number:05}")
+}
+
+/// Opens a part. Its file ends in its record and then that record's length, in one byte.
+fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(File, Part)>> {
+    let Some(file) = present(confine::open(dir, Path::new(&part_name(number)), READ, Wait::Allowed))? else {
+        return Ok(None);
+    };
+    let file = File::from(file);
+    let length = file.metadata()?.len();
+    let mut tail = vec![0; length.min(256) as usize];
+    let tail_at = length - tail.len() as u64;
+    file.read_exact_at(&mut tail, tail_at)?;
+    let part = tail.split_last().and_then(|(size, rest)| {
+        let info =
+            record::decode::<Record>(&rest[rest.len().checked_sub(usize::from(*size))?..])?.into_info();
+        let part = Part {
+            number,
+            size: info.size,
+            modified: info.modified,
+            etag: info.etag,
+            checksum: info.checksum,
+        };
+        (length - 1 - u64::from(*size) == part.size).then_some(part)
+    });
+    Ok(part.map(|part| (file, part)))
+}
+
+/// Ends an upload in one step, then clears its files away.
+fn remove(volume: &Volume, bucket: &BucketDir, upload: &str) -> Result<()> {
+    let Some(uploads) = present(confine::open_dir(&bucket.fd, Path::new(UPLOADS)))? else { return Ok(()) };
+    let doomed = layout::temporary_name();
+    if present(fs::renameat(&uploads, upload, &uploads, &doomed))?.is_some() {
+        volume.sync_dir(&uploads)?;
+        if let Err(errno) = dirs::remove_tree(&uploads, doomed.as_ref()) {
+            tracing::warn!(directory = doomed, error = %errno, "cannot remove the parts of an upload");
+        }
+        dirs::prune(volume, bucket, Path::new(UPLOADS));
+    }
+    Ok(())
+}
+
+#[async_trait]
+impl Uploads for Posix {
+    async fn create(&self, bucket: &Source, upload: PendingUpload) -> Result<String> {
+        // Ids sort by time, which is the order in which the uploads of one key are listed.
+        let id = format!("{:016x}{}", upload.initiated.as_nanosecond(), hex::encode(random_bytes::<8>()?));
+        let template = ObjectInfo::new(0, upload.initiated, ETag::new(""), upload.attributes);
+        let manifest = record::encode(&Manifest {
+            key: upload.key.to_string(),
+            checksum: upload
+                .checksum
+                .map(|(algorithm, kind)| (algorithm as u8, kind == ChecksumType::Composite)),
+            record: Record::new(Stamp::at(0, upload.initiated), &template),
+        })?;
+        let bucket = bucket.clone();
+        self.run(move |volume| {
+            let (bucket, path) = (volume.bucket(&bucket)?, Path::new(UPLOADS).join(&id));
+            let written = retry_races(|| {
+                let (dir, _) = dirs::ensure(volume, &bucket, &path)?.ok_or(io::ErrorKind::NotADirectory)?;
+                let mut staged = Staged::named(dir.try_clone()?)?;
+                staged.append(&manifest)?;
+                volume.sync_file(&staged.file)?;
+                staged.rename(&dir, MANIFEST.as_ref())?;
+                volume.sync_dir(&dir)
+            });
+            written.inspect_err(|_| dirs::prune(volume, &bucket, &path))?;
+            Ok(id)
+        })
+        .await
+    }
+
+    async fn find(&self, id: &ObjectId, upload: &str) -> Result<PendingUpload> {
+        let (id, upload) = (id.clone(), upload.to_owned());
+        self.run(move |volume| Ok(find(volume, &id, &upload)?.2)).await
+    }
+
+    async fn list(
+        &self,
+        bucket: &Source,
+        query: &ListQuery,
+        after_id: Option<&str>,
+    ) -> Result<Page<PendingUpload>> {
+        let (bucket, query, after_id) = (bucket.clone(), query.clone(), after_id.map(str::to_owned));
+        self.run(move |volume| {
+            let bucket = volume.bucket(&bucket)?;
+            // Sorted by key and id; a common prefix has no id. Only a page and one more are held.
+            let mut rows = std::collections::BTreeMap::new();
+            for name in present(dirs::names(&bucket.fd, Path::new(UPLOADS), usize::MAX))?.unwrap_or_default()
+            {
+                let upload = match read_manifest(&bucket, &name.to_string_lossy()) {
+                    Err(error) if error.code() == Code::NoSuchUpload => continue,
+                    read => read?.1,
+                };
+                let rolled = query.rollup(upload.key.as_bytes());
+                let Some(name) = upload.key.get(..rolled.unwrap_or(upload.key.len())).map(str::to_owned)
+                else {
+                    continue;
+                };
+                let resumes = rolled.is_none()
+                    && name == query.after
+                    && after_id.as_ref().is_some_and(|id| upload.id > *id);
+                if name.starts_with(&query.prefix) && (name > query.after || resumes) {
+                    let upload = rolled.is_none().then_some(upload);
+                    rows.insert((name, upload.as_ref().map(|upload| upload.id.clone())), upload);
+                    if rows.len() > query.limit + 1 {
+                        rows.pop_last();
+                    }
+                }
+            }
+            let mut page = Page { truncated: rows.len() > query.limit, ..Page::default() };
+            for ((name, _), upload) in rows.into_iter().take(query.limit) {
+                match upload {
+                    Some(upload) => page.entries.push((name, upload)),
+                    None => page.prefixes.push(name),
+                }
+            }
+            Ok(page)
+        })
+        .await
+    }
+
+    async fn put_part(
+        &self,
+        id: &ObjectId,
+        upload: &str,
+        number: u16,
+        body: &mut Upload<'_>,
+    ) -> Result<Part> {
+        let (source, name) = (id.bucket.clone(), upload.to_owned());
+        // Staged beside the upload's directory, so that an abort meanwhile can still remove that.
+        let start = move |volume: &Volume, _whole: bool| {
+            let uploads = present(confine::open_dir(&volume.bucket(&source)?.fd, Path::new(UPLOADS)))?;
+            Ok(Staged::unnamed(uploads.ok_or_else(|| no_such_upload(&name))?)?)
+        };
+        let received = self.receive(body, start).await?;
+        let (size, etag, checksum) = body.summary()?;
+        let part =
+            Part { number, size, modified: Timestamp::now(), etag: etag.clone(), checksum: Some(checksum) };
+        let info = ObjectInfo {
+            checksum: part.checksum,
+            ..ObjectInfo::new(size, part.modified, etag, Attributes::default())
+        };
+        let mut tail = record::encode(&Record::new(Stamp::at(size, part.modified), &info))?;
+        tail.push(tail.len() as u8);
+        let (source, upload) = (id.bucket.clone(), upload.to_owned());
+        self.run(move |volume| {
+            let mut staged = received.finish(volume)?;
+            staged.append(&tail)?;
+            volume.sync_file(&staged.file)?;
+            let dir = open_upload(&volume.bucket(&source)?, &upload)?;
+            present(staged.rename(&dir, part_name(number).as_ref()))?
+                .ok_or_else(|| no_such_upload(&upload))?;
+            volume.sync_dir(&dir)?;
+            Ok(part)
+        })
+        .await
+    }
+
+    async fn parts(&self, id: &ObjectId, upload: &str, after: u16, limit: usize) -> Result<Vec<Part>> {
+        let (id, upload) = (id.clone(), upload.to_owned());
+        self.run(move |volume| {
+            let (_, dir, _) = find(volume, &id, &upload)?;
+            let names = dirs::names(&dir, Path::new(""), usize::MAX)?;
+            let mut numbers: Vec<u16> = names.iter().filter_map(|name| name.to_str()?.parse().ok()).collect();
+            numbers.retain(|number| *number > after);
+            numbers.sort_unstable();
+            let parts = numbers.into_iter().filter_map(|number| open_part(&dir, number).transpose());
+            parts.take(limit).map(|opened| opened.map(|(_, part)| part)).collect()
+        })
+        .await
+    }
+
+    async fn complete(
+        &self,
+        id: &ObjectId,
+        upload: &str,
+        parts: Vec<Part>,
+        info: ObjectInfo,
+        conditions: WriteConditions,
+    ) -> Result<ObjectInfo> {
+        let (target, name) = (id.clone(), upload.to_owned());
+        let mut joining = self
+            .run(move |volume| {
+                let (bucket, dir, _) = find(volume, &target, &name)?;
+                let staged = write::stage(&bucket, &target.key, Staged::unnamed)?;
+                Ok(Joining { dir, staged, parts: parts.into_iter(), current: None, upload: name.into() })
+            })
+            .await?;
+        while joining.current.is_some() || joining.parts.len() > 0 {
+            joining = self.run(move |volume| joining.step(volume).map(|()| joining)).await?;
+        }
+        let id = id.clone();
+        self.run(move |volume| {
+            let bucket = volume.bucket(&id.bucket)?;
+            open_upload(&bucket, &joining.upload)?;
+            let info = write::publish(volume, &bucket, &id, joining.staged, info, &conditions)?;
+            remove(volume, &bucket, &joining.upload)?;
+            Ok(info)
+        })
+        .await
+    }
+
+    async fn abort(&self, id: &ObjectId, upload: &str) -> Result<()> {
+        let (id, upload) = (id.clone(), upload.to_owned());
+        self.run(move |volume| remove(volume, &find(volume, &id, &upload)?.0, &upload)).await
+    }
+}
+
+/// The parts of an upload on their way into one file.
+struct Joining {
+    upload: Arc<str>,
+    dir: OwnedFd,
+    staged: Staged,
+    parts: std::vec::IntoIter<Part>,
+    /// The part being copied, and how much of it is left.
+    current: Option<(File, u64)>,
+}
+
+impl Joining {
+    fn step(&mut self, volume: &Volume) -> Result<()> {
+        let (file, left) = match (self.current.take(), &mut self.parts) {
+            (Some(current), _) => current,
+            (None, parts) => {
+                let Some(wanted) = parts.next() else { return Ok(()) };
+                let (file, part) =
+                    open_part(&self.dir, wanted.number)?.ok_or_else(|| no_such_upload(&self.upload))?;
+                if (&part.etag, part.size) != (&wanted.etag, wanted.size) {
+                    return Err(Code::InvalidPart.error().detail("PartNumber", part.number));
+                }
+                (file, part.size)
+            }
+        };
+        let length = left.min(COPY_STEP);
+        self.staged.append_file(volume, &file, length)?;
+        self.current = (left > length).then_some((file, left - length));
+        Ok(())
+    }
+}

@@ -1,0 +1,200 @@
+//! Finding an object's file and reading it.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
+use rustix::io::Errno;
+
+use super::confine::{self, BucketDir, Wait, present};
+use super::record::{self, Stamp};
+use super::volume::{Medium, Volume};
+use super::{layout, meta};
+use crate::backend::pool::Pool;
+use crate::backend::{Content, Object, ObjectId};
+use crate::model::object::ObjectInfo;
+use crate::model::stream::{ByteStream, FileSpan};
+use crate::model::{Result, S3Error};
+use crate::sys;
+
+/// The most that one read copies.
+const CHUNK: u64 = 256 << 10;
+/// The first read of a body that is too large for one, kept small since the rest may need no copy.
+const FIRST_CHUNK: u64 = 16 << 10;
+/// The most that is handed out as one span.
+const SPAN: u64 = 2 << 20;
+
+/// An object's file, open for reading.
+pub struct Found {
+    pub file: File,
+    pub stat: Stat,
+    /// Its real path in the bucket.
+    pub path: PathBuf,
+    pub info: ObjectInfo,
+}
+
+/// Opens the file at a real path if it is a regular one. It is examined first, since merely opening a FIFO or
+/// a device has effects.
+fn open_regular(dir: impl AsFd, path: &Path, wait: Wait) -> rustix::io::Result<(File, Stat)> {
+    let regular =
+        |stat: Stat| if confine::kind(&stat) == FileType::RegularFile { Ok(stat) } else { Err(Errno::NOENT) };
+    regular(fs::fstat(confine::open(&dir, path, OFlags::PATH, wait)?)?)?;
+    let open = || confine::open(&dir, path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY, wait);
+    let mut opened = open();
+    // Samba and the NFS server hold leases on files. Opening asks for one back, which takes a moment.
+    for _ in 0..250 {
+        if wait == Wait::Never || !matches!(opened, Err(Errno::AGAIN)) {
+            break;
+        }
+        std::thread::sleep(Duration::from_millis(20));
+        opened = open();
+    }
+    let file = File::from(opened?);
+    let stat = regular(fs::fstat(&file)?)?;
+    Ok((file, stat))
+}
+
+fn open_described(dir: impl AsFd, path: PathBuf, wait: Wait) -> io::Result<Found> {
+    let mut attempts = 0;
+    loop {
+        let (file, stat) = open_regular(&dir, &path, wait)?;
+        let stamp = Stamp::of(&stat);
+        let mut record = meta::read_xattr(|buffer| fs::fgetxattr(&file, meta::XATTR, buffer))?;
+        if record.is_none() {
+            record = meta::read_sidecar(&dir, &path, stamp, wait)?;
+            // Unlike an xattr, a sidecar can move on between our opening the file and reading it.
+            attempts += 1;
+            if attempts < 8 && !record.as_ref().is_some_and(|record| record.stamp.describes(stamp)) {
+                let now = fs::fstat(confine::open(&dir, &path, OFlags::PATH, wait)?)?;
+                if now.st_ino != stat.st_ino {
+                    continue;
+                }
+            }
+        }
+        return Ok(Found { file, stat, path, info: record::describe(stamp, record) });
+    }
+}
+
+/// Opens the regular file that `path` leads to within the bucket.
+pub fn open_at(bucket: &BucketDir, path: &Path) -> Result<Option<Found>> {
+    let open = |path: PathBuf| {
+        open_described(&bucket.fd, path, Wait::Allowed)
+            .map_err(|e| Errno::from_io_error(&e).unwrap_or(Errno::IO))
+    };
+    match open(path.to_owned()) {
+        Err(Errno::LOOP) => {}
+        result => return Ok(present(result)?),
+    }
+    let (dir, name) = confine::split(path);
+    let Some(dir) = bucket.real_dir(dir)? else { return Ok(None) };
+    let Some((real, _)) = bucket.follow(&dir.join(name))? else { return Ok(None) };
+    Ok(present(open(real))?)
+}
+
+/// The file that holds `key`. The plain one wins over an escaped one.
+pub fn find(bucket: &BucketDir, key: &str) -> Result<Option<Found>> {
+    let plain = layout::plain_path(key);
+    // The plain path is tried again last: a write may move a key there from its escaped one while we look.
+    for path in plain.iter().chain([&layout::escaped_path(key)]).chain(&plain) {
+        if let Some(mut found) = open_at(bucket, path)? {
+            record::guess_type(&mut found.info, key);
+            return Ok(Some(found));
+        }
+    }
+    Ok(None)
+}
+
+/// Finds an ordinary file without waiting for storage. `None` says nothing about the key.
+pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<Found> {
+    if volume.medium == Medium::Network {
+        return None;
+    }
+    let path = layout::plain_path(&id.key)?;
+    let mut found = match open_described(&volume.root, Path::new(&*id.bucket).join(&path), Wait::Never) {
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => {
+            let (flags, resolve) =
+                (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::CACHED | ResolveFlags::NO_XDEV);
+            let bucket = fs::openat2(&volume.root, &*id.bucket, flags, Mode::empty(), resolve).ok()?;
+            open_described(bucket, path, Wait::Never).ok()?
+        }
+        result => result.ok()?,
+    };
+    record::guess_type(&mut found.info, &id.key);
+    Some(found)
+}
+
+impl Found {
+    pub fn into_object(self, volume: &Volume, pool: Arc<Pool>) -> Object {
+        let medium = volume.medium_of(self.stat.st_dev);
+        let reader = Reader { file: Some(Arc::new(self.file)), medium, pool, range: 0..0, started: false };
+        Object { info: Arc::new(self.info), content: Box::new(reader) }
+    }
+}
+
+struct Reader {
+    /// `None` only while dropping.
+    file: Option<Arc<File>>,
+    medium: Medium,
+    pool: Arc<Pool>,
+    range: Range<u64>,
+    started: bool,
+}
+
+impl Reader {
+    fn read_at_once(&self, offset: u64, length: usize) -> Option<Vec<u8>> {
+        let file = self.file.as_ref().filter(|_| self.medium != Medium::Network)?;
+        sys::read_at(file, offset, length, self.medium == Medium::Disk).ok().filter(|bytes| !bytes.is_empty())
+    }
+}
+
+impl Content for Reader {
+    fn read(mut self: Box<Self>, range: Range<u64>) -> Box<dyn ByteStream> {
+        self.range = range;
+        self
+    }
+}
+
+#[async_trait]
+impl ByteStream for Reader {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        let (offset, left) = (self.range.start, self.range.end.saturating_sub(self.range.start));
+        let Some(file) = self.file.as_ref().filter(|_| left > 0) else { return Ok(None) };
+        let length = if left > CHUNK && !self.started { FIRST_CHUNK } else { left.min(CHUNK) } as usize;
+        let bytes = match self.read_at_once(offset, length) {
+            Some(bytes) => bytes,
+            None => {
+                let file = file.clone();
+                self.pool.run(move || Ok(sys::read_at(&file, offset, length, false)?)).await?
+            }
+        };
+        if bytes.is_empty() {
+            return Err(S3Error::internal("the file shrank while it was being read"));
+        }
+        self.started = true;
+        self.range.start += bytes.len() as u64;
+        Ok(Some(bytes.into()))
+    }
+
+    fn next_span(&mut self) -> Option<FileSpan> {
+        let (offset, length) = (self.range.start, self.range.end.saturating_sub(self.range.start).min(SPAN));
+        // Pages are read ahead and evicted in order, so a span whose last byte is in memory is there whole.
+        self.read_at_once(offset + length.checked_sub(1)?, 1)?;
+        self.range.start += length;
+        Some(FileSpan { file: self.file.clone()?, offset, length: length as usize })
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        if self.medium == Medium::Network {
+            self.pool.discard(self.file.take());
+        }
+    }
+}

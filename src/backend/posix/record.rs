@@ -1,0 +1,228 @@
+//! The stored form of an object's record.
+//!
+//! A version byte, then postcard. It is small because ext4 keeps about 60 bytes of xattr in the inode and spends
+//! a whole block on more. Variants of [`Field`] are only ever added, at the end.
+
+use md5::{Digest, Md5};
+use rustix::fs::Stat;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::identity::AccountId;
+use crate::model::object::{
+    Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, PartSummary, StorageClass, StoredHeader,
+};
+use crate::model::time::{self, Timestamp};
+use crate::model::{ETag, Result, S3Error};
+
+const VERSION: u8 = 1;
+/// Content types that are stored by their position here.
+const COMMON_TYPES: [&str; 4] =
+    [DEFAULT_CONTENT_TYPE, "application/octet-stream", "application/json", "text/plain; charset=utf-8"];
+
+pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(128);
+    bytes.push(VERSION);
+    postcard::to_extend(value, bytes).map_err(S3Error::internal)
+}
+
+/// `None` for bytes that are damaged or of a later version.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()
+}
+
+/// The size and mtime of the file that a record describes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub size: u64,
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+impl Stamp {
+    pub fn of(stat: &Stat) -> Self {
+        Self { size: stat.st_size as u64, seconds: stat.st_mtime, nanoseconds: stat.st_mtime_nsec as u32 }
+    }
+
+    pub fn at(size: u64, time: Timestamp) -> Self {
+        Self { size, seconds: time.as_second(), nanoseconds: time.subsec_nanosecond().unsigned_abs() }
+    }
+
+    pub fn time(self) -> Timestamp {
+        time::clamped(self.seconds, self.nanoseconds)
+    }
+
+    /// Also true of a copy on a filesystem that keeps times to 100 ns, 1 µs or 1 s.
+    pub fn describes(self, file: Self) -> bool {
+        let cut = |unit: u32| self.nanoseconds - self.nanoseconds % unit == file.nanoseconds;
+        (self.size, self.seconds) == (file.size, file.seconds)
+            && [1, 100, 1000, 1_000_000_000].into_iter().any(cut)
+    }
+
+    /// An entity tag that follows the file's changes. Its multipart shape tells clients that it is no MD5.
+    fn etag(self) -> ETag {
+        let mut md5 = Md5::new();
+        md5.update(self.size.to_le_bytes());
+        md5.update(self.seconds.to_le_bytes());
+        md5.update(self.nanoseconds.to_le_bytes());
+        ETag::from_parts(&md5.finalize().into(), 1)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct StoredChecksum(u8, u16, Vec<u8>);
+
+impl StoredChecksum {
+    fn new(checksum: &Checksum) -> Self {
+        Self(checksum.algorithm as u8, checksum.parts, checksum.bytes().to_vec())
+    }
+
+    fn read(&self) -> Option<Checksum> {
+        let mut checksum = Checksum::from_bytes(*Algorithm::ALL.get(usize::from(self.0))?, &self.2)?;
+        checksum.parts = self.1;
+        Some(checksum)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Field {
+    Md5([u8; 16]),
+    ETag(String),
+    Checksum(StoredChecksum),
+    CommonType(u8),
+    Header(u8, String),
+    Metadata(String, String),
+    StorageClass(u8),
+    Owner(u64),
+    /// Present where the object's time is not the file's.
+    Modified(i64, u32),
+    Part(u16, u64, Option<StoredChecksum>),
+    Upload(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub stamp: Stamp,
+    fields: Vec<Field>,
+}
+
+impl Record {
+    pub fn new(stamp: Stamp, info: &ObjectInfo) -> Self {
+        let attributes = &info.attributes;
+        let md5 = info.etag.md5().filter(|digest| ETag::from_md5(digest) == info.etag);
+        let mut fields = vec![md5.map_or_else(|| Field::ETag(info.etag.bare().to_owned()), Field::Md5)];
+        fields.extend(info.checksum.as_ref().map(StoredChecksum::new).map(Field::Checksum));
+        fields.extend(attributes.headers.iter().map(|(header, value)| {
+            match COMMON_TYPES.iter().position(|common| common == value) {
+                Some(index) if *header == StoredHeader::ContentType => Field::CommonType(index as u8),
+                _ => Field::Header(*header as u8, value.clone()),
+            }
+        }));
+        fields.extend(
+            attributes.metadata.iter().map(|(name, value)| Field::Metadata(name.clone(), value.clone())),
+        );
+        if attributes.storage_class != StorageClass::default() {
+            fields.push(Field::StorageClass(attributes.storage_class.index()));
+        }
+        fields.extend(attributes.owner.map(|owner| Field::Owner(owner.0)));
+        if info.modified != stamp.time() {
+            let modified = Stamp::at(0, info.modified);
+            fields.push(Field::Modified(modified.seconds, modified.nanoseconds));
+        }
+        fields.extend(info.parts.iter().map(|part| {
+            Field::Part(part.number, part.size, part.checksum.as_ref().map(StoredChecksum::new))
+        }));
+        fields.extend(info.upload_id.clone().map(Field::Upload));
+        Self { stamp, fields }
+    }
+
+    /// What the record says, taken at its word.
+    pub fn into_info(self) -> ObjectInfo {
+        let stamp = self.stamp;
+        let (mut etag, mut checksum, mut upload_id, mut modified) = (None, None, None, stamp.time());
+        let (mut attributes, mut parts) = (Attributes::default(), Vec::new());
+        for field in self.fields {
+            match field {
+                Field::Md5(digest) => etag = Some(ETag::from_md5(&digest)),
+                Field::ETag(tag) => etag = Some(ETag::new(&tag)),
+                Field::Checksum(stored) => checksum = stored.read(),
+                Field::CommonType(index) => attributes.headers.extend(
+                    COMMON_TYPES
+                        .get(usize::from(index))
+                        .map(|name| (StoredHeader::ContentType, (*name).to_owned())),
+                ),
+                Field::Header(index, value) => {
+                    attributes
+                        .headers
+                        .extend(StoredHeader::ALL.get(usize::from(index)).map(|header| (*header, value)));
+                }
+                Field::Metadata(name, value) => attributes.metadata.push((name, value)),
+                Field::StorageClass(index) => {
+                    attributes.storage_class = StorageClass::from_index(index).unwrap_or_default();
+                }
+                Field::Owner(id) => attributes.owner = Some(AccountId(id)),
+                Field::Modified(seconds, nanoseconds) => modified = time::clamped(seconds, nanoseconds),
+                Field::Part(number, size, stored) => {
+                    parts.push(PartSummary {
+                        number,
+                        size,
+                        checksum: stored.and_then(|stored| stored.read()),
+                    });
+                }
+                Field::Upload(id) => upload_id = Some(id),
+            }
+        }
+        // Anyone who can write the file can write its record, so ranges are never taken from it unchecked.
+        if parts.iter().try_fold(0u64, |sum, part| sum.checked_add(part.size)) != Some(stamp.size) {
+            parts.clear();
+        }
+        let etag = etag.unwrap_or_else(|| stamp.etag());
+        ObjectInfo { size: stamp.size, modified, etag, checksum, parts, upload_id, attributes }
+    }
+}
+
+/// Describes the file with this stamp. Of a record that no longer matches, only what the writer said about
+/// the content still counts: not its entity tag, checksums, owner or grants.
+pub fn describe(file: Stamp, record: Option<Record>) -> ObjectInfo {
+    let attributes = match record {
+        Some(record) if record.stamp.describes(file) => return record.into_info(),
+        Some(stale) => Attributes { owner: None, ..stale.into_info().attributes },
+        None => Attributes::default(),
+    };
+    ObjectInfo::new(file.size, file.time(), file.etag(), attributes)
+}
+
+/// Gives an object that has no content type the one that its extension suggests.
+pub fn guess_type(info: &mut ObjectInfo, key: &str) {
+    if info.attributes.header(StoredHeader::ContentType).is_none() {
+        let guess = mime_guess::from_path(key).first_raw().unwrap_or(DEFAULT_CONTENT_TYPE);
+        info.attributes.headers.push((StoredHeader::ContentType, guess.to_owned()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// These bytes are on users' disks.
+    const VERSION_1: &str = "010580e2cfaa0c070400000102030405060708090a0b0c0d0e0f02020008090909090909090903000\
+                             7c783f4f59d03";
+
+    #[test]
+    fn an_ordinary_record_keeps_its_bytes_and_fits_an_ext4_inode() {
+        let stamp = Stamp { size: 5, seconds: 1_655_306_368, nanoseconds: 7 };
+        let attributes = Attributes {
+            headers: vec![(StoredHeader::ContentType, DEFAULT_CONTENT_TYPE.into())],
+            owner: Some(AccountId(111_111_111_111)),
+            ..Attributes::default()
+        };
+        let mut info =
+            ObjectInfo::new(5, stamp.time(), ETag::new("000102030405060708090a0b0c0d0e0f"), attributes);
+        info.checksum = Checksum::from_bytes(Algorithm::Crc64Nvme, &[9; 8]);
+        let bytes = encode(&Record::new(stamp, &info)).unwrap();
+        assert_eq!(hex::encode(&bytes), VERSION_1);
+        assert!(bytes.len() <= 56);
+        assert_eq!(describe(stamp, decode(&bytes)), info);
+    }
+}

@@ -1,0 +1,260 @@
+//! Changing objects: publishing a staged file, amending a record, deleting. Each holds the key's lock.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{self, AtFlags, FileType, Timespec, Timestamps};
+use rustix::io::Errno;
+
+use super::confine::{self, BucketDir, present};
+use super::lock::KeyLock;
+use super::record::{Record, Stamp};
+use super::staging::Staged;
+use super::volume::Volume;
+use super::{dirs, layout, meta, read, retry_races};
+use crate::backend::{Amendment, ObjectId};
+use crate::model::condition::WriteConditions;
+use crate::model::object::ObjectInfo;
+use crate::model::time::Timestamp;
+use crate::model::{Code, Result};
+
+/// The coarsest clock that a filesystem is expected to have, in seconds.
+const COARSEST_TICK: i64 = 2;
+
+/// Starts the file that will become `key`.
+pub fn stage(bucket: &BucketDir, key: &str, create: fn(OwnedFd) -> io::Result<Staged>) -> Result<Staged> {
+    let path = layout::plain_path(key).unwrap_or_default();
+    Ok(retry_races(|| create(dirs::nearest(bucket, confine::split(&path).0)?))?)
+}
+
+/// A file that is ready to be published.
+struct Sealed {
+    staged: Staged,
+    record: Record,
+    in_xattr: bool,
+}
+
+/// Gives the file an mtime that no later write by anyone else can have, attaches the record and syncs.
+///
+/// The kernel stamps writes with a coarse clock, so a time from the fine one is such an mtime. Where the
+/// filesystem itself is coarse, a time in the past is.
+fn seal(volume: &Volume, staged: Staged, info: &ObjectInfo, unlike: Option<Stamp>) -> Result<Sealed> {
+    let set_time = |stamp: Stamp| {
+        let time = Timespec { tv_sec: stamp.seconds, tv_nsec: stamp.nanoseconds.into() };
+        match fs::futimens(&staged.file, &Timestamps { last_access: time, last_modification: time }) {
+            // A server that maps users may not let us set times; the stamp is then the time that it chose.
+            Ok(()) | Err(Errno::PERM | Errno::ACCESS | Errno::NOSYS | Errno::OPNOTSUPP) => {}
+            Err(errno) => return Err(errno),
+        }
+        fs::fstat(&staged.file).map(|stat| Stamp::of(&stat))
+    };
+    let earlier = |stamp: Stamp| Stamp { seconds: stamp.seconds - COARSEST_TICK, ..stamp };
+    let mut stamp = set_time(Stamp::at(info.size, info.modified))?;
+    if stamp.nanoseconds % 1_000_000 == 0 {
+        stamp = set_time(earlier(stamp))?;
+    }
+    if unlike == Some(stamp) {
+        stamp = set_time(earlier(stamp))?;
+    }
+    if stamp.size != info.size {
+        return Err(io::Error::other("the filesystem holds another number of bytes than were written").into());
+    }
+    let record = Record::new(stamp, info);
+    let in_xattr = meta::write_xattr(volume, &staged.file, &record)?;
+    volume.sync_file(&staged.file)?;
+    Ok(Sealed { staged, record, in_xattr })
+}
+
+/// A name in a directory, which an object holds or can take.
+struct Slot {
+    dir: OwnedFd,
+    /// The real path of the name.
+    path: PathBuf,
+    occupied: bool,
+}
+
+impl Slot {
+    /// `None` if what is there is not an object, and so not ours to replace or remove.
+    fn new(bucket: &BucketDir, dir: OwnedFd, path: PathBuf) -> io::Result<Option<Self>> {
+        let Some(stat) = present(fs::statat(&dir, confine::split(&path).1, AtFlags::SYMLINK_NOFOLLOW))?
+        else {
+            return Ok(Some(Self { dir, path, occupied: false }));
+        };
+        let reached = match confine::kind(&stat) {
+            FileType::Symlink => bucket.follow(&path)?.map(|(_, stat)| confine::kind(&stat)),
+            kind => Some(kind),
+        };
+        Ok((reached == Some(FileType::RegularFile)).then_some(Self { dir, path, occupied: true }))
+    }
+
+    fn prepare(volume: &Volume, bucket: &BucketDir, path: &Path) -> io::Result<Option<Self>> {
+        let (parent, name) = confine::split(path);
+        match dirs::ensure(volume, bucket, parent)? {
+            Some((dir, real)) => Self::new(bucket, dir, real.join(name)),
+            None => Ok(None),
+        }
+    }
+
+    /// The slot at `path`, if an object is in it.
+    fn holding(bucket: &BucketDir, path: &Path) -> io::Result<Option<Self>> {
+        let (parent, name) = confine::split(path);
+        let (dir, real) = match confine::open_dir(&bucket.fd, parent) {
+            Err(Errno::LOOP) => match bucket.real_dir(parent)? {
+                Some(real) => (confine::open_dir(&bucket.fd, &real), real),
+                None => return Ok(None),
+            },
+            dir => (dir, parent.to_owned()),
+        };
+        let Some(dir) = present(dir)? else { return Ok(None) };
+        Ok(Self::new(bucket, dir, real.join(name))?.filter(|slot| slot.occupied))
+    }
+}
+
+/// Makes a staged file the object `id`.
+pub fn publish(
+    volume: &Volume,
+    bucket: &BucketDir,
+    id: &ObjectId,
+    staged: Staged,
+    mut info: ObjectInfo,
+    conditions: &WriteConditions,
+) -> Result<ObjectInfo> {
+    info.modified = Timestamp::now();
+    let sealed = seal(volume, staged, &info, None)?;
+    let lock = KeyLock::take(volume, bucket, id)?;
+    let mut current = None;
+    if !conditions.is_empty() || !sealed.in_xattr {
+        current = match read::find(bucket, &id.key) {
+            // A file that we may not read can still be replaced.
+            Err(error) if conditions.is_empty() && error.code() == Code::AccessDenied => None,
+            found => found?,
+        };
+        conditions.check(current.as_ref().map(|found| &found.info))?;
+    }
+    // The file is closed here: NFS keeps one that is replaced while open, under a `.nfs` name.
+    let previous = current.map(|found| Record::new(Stamp::of(&found.stat), &found.info));
+    let (plain, escaped) = (layout::plain_path(&id.key), layout::escaped_path(&id.key));
+    let placing = Placing { volume, bucket, info: &info, previous, exclusive: conditions.must_create() };
+    let placed = placing.place(sealed, plain.as_deref(), &escaped).inspect_err(|_| {
+        for path in plain.iter().chain([&escaped]) {
+            dirs::prune(volume, bucket, confine::split(path).0);
+        }
+    })?;
+    if placed.path != escaped
+        && let Some(twin) = Slot::holding(bucket, &escaped)?
+    {
+        volume.sync_dir(&placed.dir)?;
+        remove(volume, bucket, &twin)?;
+    }
+    drop(lock);
+    volume.sync_dir(&placed.dir)?;
+    Ok(info)
+}
+
+struct Placing<'a> {
+    volume: &'a Volume,
+    bucket: &'a BucketDir,
+    info: &'a ObjectInfo,
+    /// The record of the object that is being replaced, where it was looked up.
+    previous: Option<Record>,
+    exclusive: bool,
+}
+
+impl Placing<'_> {
+    fn place(&self, mut sealed: Sealed, plain: Option<&Path>, escaped: &Path) -> Result<Slot> {
+        let unlike = self.previous.as_ref().map(|record| record.stamp);
+        // A sidecar tells the new file from the old by their stamps alone.
+        if !sealed.in_xattr && unlike == Some(sealed.record.stamp) {
+            sealed = seal(self.volume, sealed.staged, self.info, unlike)?;
+        }
+        for _ in 0..super::MAX_RACES {
+            let slot = retry_races(|| {
+                for path in plain.into_iter().chain([escaped]) {
+                    if let Some(slot) = Slot::prepare(self.volume, self.bucket, path)? {
+                        return Ok(slot);
+                    }
+                }
+                Err(io::Error::other("something that is not ours is in the way under .bucketgate"))
+            })?;
+            let name = confine::split(&slot.path).1;
+            if !sealed.in_xattr {
+                let records: Vec<Record> =
+                    [&sealed.record].into_iter().chain(&self.previous).cloned().collect();
+                match meta::write_sidecar(self.volume, &slot.dir, Path::new(name), &records) {
+                    Err(_) if fs::fstat(&slot.dir).map_or(true, |dir| dir.st_nlink == 0) => continue,
+                    written => written?,
+                }
+            }
+            let moved = match self.exclusive {
+                true => sealed.staged.link(&slot.dir, name),
+                false => sealed.staged.rename(&slot.dir, name),
+            };
+            let keeps_sidecar = if moved.is_ok() { !sealed.in_xattr } else { slot.occupied };
+            if !keeps_sidecar && (slot.occupied || !sealed.in_xattr) {
+                meta::remove_sidecar(&slot.dir, name);
+            }
+            match moved {
+                Ok(()) => return Ok(slot),
+                Err(Errno::EXIST) if read::open_at(self.bucket, &slot.path)?.is_some() => {
+                    return Err(Code::PreconditionFailed.error().detail("Condition", "If-None-Match"));
+                }
+                Err(Errno::XDEV) => {
+                    sealed = seal(self.volume, sealed.staged.copy_to(slot.dir)?, self.info, unlike)?
+                }
+                // The directory was pruned, or a directory took the name, since we looked.
+                Err(Errno::NOENT | Errno::ISDIR | Errno::EXIST | Errno::STALE) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Err(Code::ServiceUnavailable.error().because("the directory kept changing during the write"))
+    }
+}
+
+fn remove(volume: &Volume, bucket: &BucketDir, slot: &Slot) -> Result<()> {
+    let (parent, name) = confine::split(&slot.path);
+    present(fs::unlinkat(&slot.dir, name, AtFlags::empty()))?;
+    volume.sync_dir(&slot.dir)?;
+    meta::remove_sidecar(&slot.dir, name);
+    dirs::prune(volume, bucket, parent);
+    Ok(())
+}
+
+pub fn delete(volume: &Volume, id: &ObjectId, conditions: &WriteConditions) -> Result<()> {
+    let bucket = volume.bucket(&id.bucket)?;
+    let _lock = KeyLock::take(volume, &bucket, id)?;
+    if !conditions.is_empty() {
+        let Some(current) = read::find(&bucket, &id.key)? else { return Ok(()) };
+        conditions.check(Some(&current.info))?;
+    }
+    // The escaped file goes first, or it would show for a moment once the plain one had gone.
+    for path in [layout::escaped_path(&id.key)].into_iter().chain(layout::plain_path(&id.key)) {
+        if let Some(slot) = Slot::holding(&bucket, &path)? {
+            remove(volume, &bucket, &slot)?;
+        }
+    }
+    Ok(())
+}
+
+pub fn amend(
+    volume: &Volume,
+    id: &ObjectId,
+    conditions: &WriteConditions,
+    change: Amendment,
+) -> Result<ObjectInfo> {
+    let bucket = volume.bucket(&id.bucket)?;
+    let _lock = KeyLock::take(volume, &bucket, id)?;
+    let mut found = read::find(&bucket, &id.key)?.ok_or(Code::NoSuchKey)?;
+    conditions.check(Some(&found.info))?;
+    change(&mut found.info);
+    let record = Record::new(Stamp::of(&found.stat), &found.info);
+    if !meta::write_xattr(volume, &found.file, &record)? {
+        meta::write_sidecar(volume, &bucket.fd, &found.path, &[record])?;
+        // An xattr would win over the sidecar.
+        if fs::fgetxattr(&found.file, meta::XATTR, &mut [0u8; 0][..]).is_ok() {
+            fs::fremovexattr(&found.file, meta::XATTR)?;
+        }
+    }
+    volume.sync_file(&found.file)?;
+    Ok(found.info)
+}

@@ -1,0 +1,103 @@
+//! The catalog as files in the state directory, which is made at the first change.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::document::{Contents, Document, KINDS};
+use crate::config::ConfigError;
+
+const GENERATION: &str = "generation";
+const LOCK: &str = "catalog.lock";
+
+pub struct Store {
+    dir: PathBuf,
+}
+
+fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    result.map(Some).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
+}
+
+fn create_private_dir(dir: &Path) -> io::Result<()> {
+    if dir.is_dir() {
+        return Ok(());
+    }
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    dir.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
+}
+
+/// Replaces a file atomically and durably, readable by its owner alone.
+pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let dir = path.parent().ok_or(ErrorKind::InvalidInput)?;
+    create_private_dir(dir)?;
+    let temporary = dir.join(format!(".bucketgate-tmp-{:016x}", fastrand::u64(..)));
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
+    let written =
+        file.write_all(bytes).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&temporary, path));
+    written.inspect_err(|_| drop(fs::remove_file(&temporary)))?;
+    File::open(dir)?.sync_all()
+}
+
+impl Store {
+    pub fn new(dir: PathBuf) -> Self {
+        Self { dir }
+    }
+
+    pub fn generation(&self) -> Result<String, ConfigError> {
+        let path = self.dir.join(GENERATION);
+        let read = absent_as_none(fs::read_to_string(&path));
+        read.map(Option::unwrap_or_default).map_err(|error| ConfigError::in_file(&path, error))
+    }
+
+    /// Reads every document. One that is damaged is an error, since leaving it out could drop a Deny.
+    pub fn load(&self, known: Option<&Contents>) -> Result<Contents, ConfigError> {
+        let mut contents = Contents { generation: self.generation()?, ..Contents::default() };
+        for kind in KINDS {
+            let dir = self.dir.join(kind);
+            let unreadable = |error| ConfigError::in_file(&dir, error);
+            for entry in absent_as_none(fs::read_dir(&dir)).map_err(unreadable)?.into_iter().flatten() {
+                let path = entry.map_err(unreadable)?.path();
+                let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".json"))
+                else {
+                    continue;
+                };
+                let read = absent_as_none(fs::read_to_string(&path))
+                    .map_err(|error| ConfigError::in_file(&path, error))?;
+                let (name, Some(text)) = (format!("{kind}/{name}"), read) else { continue };
+                let document = match known.and_then(|known| known.documents.get(&name)) {
+                    Some(same) if *same.text == text => same.clone(),
+                    _ => Arc::new(Document::parse(text).map_err(|cause| ConfigError::in_file(&path, cause))?),
+                };
+                contents.documents.insert(name, document);
+            }
+        }
+        Ok(contents)
+    }
+
+    /// Holds off every other writer until the file is dropped.
+    pub fn lock(&self) -> Result<File, ConfigError> {
+        let path = self.dir.join(LOCK);
+        let take = || {
+            create_private_dir(&self.dir)?;
+            let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path)?;
+            file.lock().map(|()| file)
+        };
+        take().map_err(|error: io::Error| ConfigError::in_file(&path, error))
+    }
+
+    /// Stores the document `name` as `contents` has it, then announces the new generation.
+    pub fn write(&self, name: &str, contents: &Contents) -> io::Result<()> {
+        let path = self.dir.join(format!("{name}.json"));
+        match contents.documents.get(name) {
+            Some(document) => write_private(&path, document.text.as_bytes())?,
+            None if absent_as_none(fs::remove_file(&path))?.is_some() => {
+                File::open(path.parent().unwrap_or(&self.dir))?.sync_all()?;
+            }
+            None => {}
+        }
+        // Only running gateways read this, so it needs no sync.
+        fs::write(self.dir.join(GENERATION), &contents.generation)
+    }
+}

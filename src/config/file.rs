@@ -1,0 +1,101 @@
+//! The TOML file: its keys as written, and the checks that turn them into a [`Config`].
+
+mod accounts;
+mod backends;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU16;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use self::accounts::AccountEntry;
+use self::backends::{BackendEntry, BucketEntry};
+use super::source::Source;
+use super::units::{Address, Network};
+use super::{Config, ConfigError, LogSettings};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    listen: Option<Address>,
+    admin_listen: Option<Address>,
+    state: Option<Spanned<PathBuf>>,
+    region: Option<Spanned<String>>,
+    #[serde(default)]
+    domains: Vec<Spanned<String>>,
+    #[serde(default)]
+    trusted_proxies: Vec<Network>,
+    threads: Option<NonZeroU16>,
+    default_backend: Option<Spanned<String>>,
+    signature_v2: Option<bool>,
+    max_buckets: Option<usize>,
+    #[serde(default)]
+    log: LogSettings,
+    #[serde(default)]
+    accounts: Vec<AccountEntry>,
+    #[serde(default)]
+    backends: BTreeMap<Spanned<String>, BackendEntry>,
+    #[serde(default)]
+    buckets: BTreeMap<Spanned<String>, BucketEntry>,
+}
+
+pub fn load(path: &Path) -> Result<Config, ConfigError> {
+    let source = Source::read(path)?;
+    let file: File = source.parse()?;
+    if file.accounts.is_empty() || file.backends.is_empty() {
+        return Err(ConfigError::in_file(
+            path,
+            "at least one [[accounts]] and one [backends.NAME] table are required",
+        ));
+    }
+    if let Some(state) = file.state.as_ref().filter(|state| state.get_ref().to_string_lossy().contains("://"))
+    {
+        return Err(source.error(state.span(), "state must be a directory; a database is not implemented"));
+    }
+    let defaults = Config::empty(
+        source.resolve(file.state.as_ref().map_or(Path::new("state"), |state| state.get_ref())),
+    );
+    let mut config = Config {
+        listen: file.listen.map_or(defaults.listen, |address| address.0),
+        admin_listen: file.admin_listen.map(|address| address.0),
+        region: file.region.map(|region| host_name(&source, &region, "a region")).transpose()?,
+        domains: file
+            .domains
+            .iter()
+            .map(|domain| host_name(&source, domain, "a domain"))
+            .collect::<Result<_, _>>()?,
+        trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
+        threads: file.threads.map_or(defaults.threads, |threads| threads.get().into()),
+        signature_v2: file.signature_v2.unwrap_or(defaults.signature_v2),
+        max_buckets: file.max_buckets.unwrap_or(defaults.max_buckets),
+        log: file.log,
+        ..defaults
+    };
+    for entry in file.accounts {
+        entry.add_to(&mut config, &source)?;
+    }
+    for (name, entry) in file.backends {
+        entry.add_to(&mut config, &source, &name)?;
+    }
+    config.default_backend = match &file.default_backend {
+        Some(name) => Some(backends::named(&config, &source, name)?),
+        None => config.backends.keys().next().filter(|_| config.backends.len() == 1).cloned(),
+    };
+    for (name, entry) in file.buckets {
+        entry.add_to(&mut config, &source, &name)?;
+    }
+    Ok(config)
+}
+
+fn host_name(source: &Source, name: &Spanned<String>, what: &str) -> Result<String, ConfigError> {
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+    };
+    if !name.get_ref().split('.').all(is_label) {
+        return Err(source
+            .error(name.span(), format_args!("`{name}` is not {what}: use letters, digits, `-` and `.`")));
+    }
+    Ok(name.get_ref().to_ascii_lowercase())
+}

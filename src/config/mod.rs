@@ -1,0 +1,162 @@
+//! The configuration, validated and with its defaults filled in. `docs/configuration.md` describes each key.
+
+mod file;
+mod source;
+mod units;
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+pub use self::source::{ConfigError, read_text};
+pub use self::units::Address;
+use crate::model::BucketName;
+use crate::model::identity::{Account, AccountId, KeyPair};
+
+pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9000);
+pub const DEFAULT_REGION: &str = "us-east-1";
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub admin_listen: Option<SocketAddr>,
+    pub state: PathBuf,
+    /// When absent, a client may sign for any region.
+    pub region: Option<String>,
+    pub domains: Vec<String>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub threads: usize,
+    pub signature_v2: bool,
+    pub max_buckets: usize,
+    pub log: LogSettings,
+    pub accounts: Vec<(Account, Vec<KeyPair>)>,
+    pub backends: BTreeMap<Arc<str>, BackendConfig>,
+    /// Where CreateBucket goes.
+    pub default_backend: Option<Arc<str>>,
+    pub buckets: BTreeMap<BucketName, BucketConfig>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct LogSettings {
+    pub level: LogLevel,
+    /// Whether a request that succeeds gets a line.
+    pub requests: bool,
+}
+
+impl Default for LogSettings {
+    fn default() -> Self {
+        Self { level: LogLevel::Info, requests: true }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+}
+
+#[derive(Clone, Debug)]
+pub struct BackendConfig {
+    /// Owns the buckets that are found there.
+    pub owner: AccountId,
+    pub read_only: bool,
+    pub storage: Storage,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Storage {
+    Posix(PosixSettings),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PosixSettings {
+    pub root: PathBuf,
+    pub durability: Durability,
+    pub metadata: Metadata,
+    pub threads: usize,
+    pub timeout: Duration,
+}
+
+impl PosixSettings {
+    fn new(root: PathBuf) -> Self {
+        Self {
+            root,
+            durability: Durability::Sync,
+            metadata: Metadata::Auto,
+            threads: 64,
+            timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Durability {
+    Sync,
+    Fast,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Metadata {
+    Auto,
+    Xattr,
+    Sidecar,
+}
+
+#[derive(Clone, Debug)]
+pub struct BucketConfig {
+    pub backend: Arc<str>,
+    pub source: Arc<str>,
+    pub owner: AccountId,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        file::load(path)
+    }
+
+    /// What `serve DIR` runs: one account with `key`, and one backend on `root`.
+    pub fn for_directory(root: PathBuf, state: PathBuf, key: KeyPair, read_only: bool) -> Self {
+        let (account, name) = (Account::new("admin", AccountId(1)), Arc::<str>::from("local"));
+        let backend =
+            BackendConfig { owner: account.id, read_only, storage: Storage::Posix(PosixSettings::new(root)) };
+        Self {
+            accounts: vec![(account, vec![key])],
+            backends: [(name.clone(), backend)].into(),
+            default_backend: Some(name),
+            ..Self::empty(state)
+        }
+    }
+
+    fn empty(state: PathBuf) -> Self {
+        Self {
+            listen: DEFAULT_LISTEN,
+            admin_listen: None,
+            state,
+            region: None,
+            domains: Vec::new(),
+            trusted_proxies: Vec::new(),
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            signature_v2: true,
+            max_buckets: 10_000,
+            log: LogSettings::default(),
+            accounts: Vec::new(),
+            backends: BTreeMap::new(),
+            default_backend: None,
+            buckets: BTreeMap::new(),
+        }
+    }
+
+    pub fn region(&self) -> &str {
+        self.region.as_deref().unwrap_or(DEFAULT_REGION)
+    }
+}

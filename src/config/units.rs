@@ -1,0 +1,60 @@
+//! Values that are written as text: durations and addresses.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+/// `500ms`, `30s`, `5m`, `2h` or `7d`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Span(pub Duration);
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        const UNITS: [(&str, u64); 5] =
+            [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
+        const TEN_YEARS: u64 = 3650 * 86_400_000;
+        let milliseconds = scaled(&text, &UNITS).filter(|milliseconds| *milliseconds <= TEN_YEARS);
+        let invalid =
+            || format!("`{text}` is not a duration such as \"500ms\", \"30s\", \"5m\", \"2h\" or \"7d\"");
+        milliseconds.map(Duration::from_millis).map(Self).ok_or_else(invalid)
+    }
+}
+
+fn scaled(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let (number, unit) = text.trim().split_at(text.trim().find(|c: char| !c.is_ascii_digit())?);
+    let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?;
+    number.parse::<u64>().ok()?.checked_mul(*factor)
+}
+
+/// `host:port`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address(pub SocketAddr);
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let first = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+        first.map(Self).ok_or_else(|| format!("`{text}` is not an address such as \"127.0.0.1:9000\""))
+    }
+}
+
+/// An IP address or a CIDR block.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Network(pub IpNet);
+
+impl TryFrom<String> for Network {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| format!("`{text}` is not an IP address or a CIDR block"))
+    }
+}

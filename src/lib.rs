@@ -1,0 +1,17 @@
+//! An S3 gateway. A request flows `server` → `wire` → `auth` → `access` → `ops` → `backend`, and leaves one
+//! `record` behind. The stable interfaces are the command line, the configuration and the wire.
+
+mod access;
+mod auth;
+mod backend;
+mod catalog;
+mod cli;
+mod config;
+mod model;
+mod ops;
+mod record;
+mod server;
+mod sys;
+mod wire;
+
+pub use cli::run;

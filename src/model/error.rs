@@ -1,0 +1,180 @@
+//! S3's error codes, and the one error type that a request can end in.
+
+use std::borrow::Cow;
+use std::{fmt, io};
+
+use rustix::io::Errno;
+
+pub type Result<T, E = S3Error> = std::result::Result<T, E>;
+
+macro_rules! codes {
+    ($($name:ident $status:literal $message:literal,)*) => {
+        /// An error code, spelled as on the wire.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code { $($name,)* }
+
+        impl Code {
+            fn row(self) -> (&'static str, u16, &'static str) {
+                match self { $(Self::$name => (stringify!($name), $status, $message),)* }
+            }
+        }
+    };
+}
+
+codes! {
+    AccessDenied 403 "Access Denied",
+    AuthorizationHeaderMalformed 400 "The authorization header is malformed.",
+    AuthorizationQueryParametersError 400 "The authentication parameters in the query are malformed.",
+    BadDigest 400 "The Content-MD5 does not match the body that was received.",
+    BadRequest 400 "The request is not valid HTTP.",
+    BucketAlreadyExists 409 "Another account has a bucket of this name.",
+    BucketAlreadyOwnedByYou 409 "You already own a bucket of this name.",
+    BucketNotEmpty 409 "The bucket is not empty.",
+    EntityTooLarge 400 "The upload is larger than the maximum allowed size.",
+    EntityTooSmall 400 "The upload is smaller than the minimum allowed size.",
+    IllegalLocationConstraintException 400 "The location constraint does not name this endpoint's region.",
+    IncompleteBody 400 "The body does not have the number of bytes that the request declared.",
+    InsufficientCapacity 507 "The storage behind this bucket is full.",
+    InternalError 500 "An internal error occurred. Try again.",
+    InvalidAccessKeyId 403 "The access key ID is not known here.",
+    InvalidArgument 400 "Invalid Argument",
+    InvalidBucketName 400 "The specified bucket is not valid.",
+    InvalidDigest 400 "The Content-MD5 is not the Base64 form of an MD5 digest.",
+    InvalidPart 400 "A listed part was not uploaded, or its entity tag or checksum does not match.",
+    InvalidPartOrder 400 "Parts must be listed in ascending order of part number.",
+    InvalidRange 416 "The requested range is not satisfiable",
+    InvalidRequest 400 "Invalid Request",
+    InvalidStorageClass 400 "The storage class is not valid.",
+    InvalidURI 400 "Couldn't parse the specified URI.",
+    KeyTooLongError 400 "A key may be at most 1024 bytes long.",
+    MalformedTrailerError 400 "The trailer is not well-formed, or is not the one that x-amz-trailer names.",
+    MalformedXML 400 "The XML is not well-formed or does not follow the schema.",
+    MaxMessageLengthExceeded 400 "The request is too large.",
+    MetadataTooLarge 400 "User metadata may total at most 2 KiB.",
+    MethodNotAllowed 405 "The specified method is not allowed against this resource.",
+    MissingContentLength 411 "You must provide the Content-Length HTTP header.",
+    NoSuchBucket 404 "The specified bucket does not exist",
+    NoSuchKey 404 "The specified key does not exist.",
+    NoSuchUpload 404 "The upload does not exist. It may have been aborted or completed.",
+    NotImplemented 501 "The request asks for something that is not implemented.",
+    PreconditionFailed 412 "At least one of the pre-conditions you specified did not hold",
+    RequestHeaderSectionTooLarge 400 "The request's headers are too large.",
+    RequestTimeTooSkewed 403 "The request's time is more than 15 minutes from the server's.",
+    RequestTimeout 400 "The connection was idle for too long during the request.",
+    ServiceUnavailable 503 "The storage behind this bucket is not answering. Try again.",
+    SignatureDoesNotMatch 403 "The signature does not match. Check your key and signing method.",
+    SlowDown 503 "Please reduce your request rate.",
+    TooManyBuckets 400 "The account has reached its limit of buckets.",
+    XAmzContentSHA256Mismatch 400 "The x-amz-content-sha256 header does not match the body.",
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        self.row().0
+    }
+
+    pub fn status(self) -> u16 {
+        self.row().1
+    }
+
+    /// This code with a message of its own.
+    pub fn with(self, message: impl Into<Cow<'static, str>>) -> S3Error {
+        S3Error(Box::new(Parts { code: self, message: message.into(), details: Vec::new(), cause: None }))
+    }
+
+    /// This code with its standard message.
+    pub fn error(self) -> S3Error {
+        self.with(self.row().2)
+    }
+}
+
+/// A failed request. Message and details go to the client; the cause goes only to the log.
+#[derive(Clone, Debug)]
+pub struct S3Error(Box<Parts>);
+
+#[derive(Clone, Debug)]
+struct Parts {
+    code: Code,
+    message: Cow<'static, str>,
+    details: Vec<(&'static str, String)>,
+    cause: Option<String>,
+}
+
+impl S3Error {
+    pub fn internal(cause: impl fmt::Display) -> Self {
+        Code::InternalError.error().because(cause)
+    }
+
+    pub fn invalid_argument(name: &str, value: &str, message: impl Into<Cow<'static, str>>) -> Self {
+        Code::InvalidArgument.with(message).detail("ArgumentName", name).detail("ArgumentValue", value)
+    }
+
+    pub fn not_implemented(what: impl fmt::Display) -> Self {
+        Code::NotImplemented.with(format!("{what} is not implemented."))
+    }
+
+    /// Adds an element to the error document.
+    pub fn detail(mut self, element: &'static str, value: impl ToString) -> Self {
+        self.0.details.push((element, value.to_string()));
+        self
+    }
+
+    pub fn because(mut self, cause: impl fmt::Display) -> Self {
+        self.0.cause = Some(cause.to_string());
+        self
+    }
+
+    pub fn code(&self) -> Code {
+        self.0.code
+    }
+
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    pub fn details(&self) -> &[(&'static str, String)] {
+        &self.0.details
+    }
+
+    pub fn cause(&self) -> Option<&str> {
+        self.0.cause.as_deref()
+    }
+}
+
+/// The operator's view: the cause where there is one.
+impl fmt::Display for S3Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.cause().unwrap_or(self.message()))
+    }
+}
+
+impl std::error::Error for S3Error {}
+
+impl From<Code> for S3Error {
+    fn from(code: Code) -> Self {
+        code.error()
+    }
+}
+
+impl From<io::Error> for S3Error {
+    fn from(error: io::Error) -> Self {
+        match Errno::from_io_error(&error) {
+            Some(Errno::NOSPC | Errno::DQUOT) => Code::InsufficientCapacity.error(),
+            Some(Errno::FBIG) => Code::EntityTooLarge.error(),
+            Some(Errno::ACCESS | Errno::PERM) => Code::AccessDenied.with("The filesystem denied access."),
+            Some(Errno::ROFS) => Code::AccessDenied.with("The filesystem is read-only."),
+            Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN) => Code::SlowDown.error(),
+            Some(Errno::STALE | Errno::TIMEDOUT | Errno::NOTCONN | Errno::CONNABORTED | Errno::HOSTDOWN) => {
+                Code::ServiceUnavailable.error()
+            }
+            _ => Code::InternalError.error(),
+        }
+        .because(error)
+    }
+}
+
+impl From<Errno> for S3Error {
+    fn from(errno: Errno) -> Self {
+        io::Error::from(errno).into()
+    }
+}

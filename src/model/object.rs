@@ -1,0 +1,131 @@
+//! What is known about an object besides its bytes.
+
+use super::checksum::Checksum;
+use super::identity::AccountId;
+use super::time::Timestamp;
+use super::{Code, ETag, Result};
+
+/// The type of an object whose writer named none.
+pub const DEFAULT_CONTENT_TYPE: &str = "binary/octet-stream";
+
+/// A header that is stored with an object and returned with it. The discriminants are stored on disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StoredHeader {
+    ContentType = 0,
+    CacheControl = 1,
+    ContentDisposition = 2,
+    ContentEncoding = 3,
+    ContentLanguage = 4,
+    Expires = 5,
+    WebsiteRedirect = 6,
+}
+
+impl StoredHeader {
+    pub const ALL: [Self; 7] = [
+        Self::ContentType,
+        Self::CacheControl,
+        Self::ContentDisposition,
+        Self::ContentEncoding,
+        Self::ContentLanguage,
+        Self::Expires,
+        Self::WebsiteRedirect,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ContentType => "Content-Type",
+            Self::CacheControl => "Cache-Control",
+            Self::ContentDisposition => "Content-Disposition",
+            Self::ContentEncoding => "Content-Encoding",
+            Self::ContentLanguage => "Content-Language",
+            Self::Expires => "Expires",
+            Self::WebsiteRedirect => "x-amz-website-redirect-location",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|header| header.name().eq_ignore_ascii_case(name))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct StorageClass(u8);
+
+impl StorageClass {
+    /// The positions are stored on disk.
+    const NAMES: [&str; 6] =
+        ["STANDARD", "REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR"];
+
+    pub fn parse(name: &str) -> Result<Self> {
+        match Self::NAMES.iter().position(|candidate| *candidate == name) {
+            Some(index) => Ok(Self(index as u8)),
+            None if matches!(name, "GLACIER" | "DEEP_ARCHIVE") => {
+                Err(super::S3Error::not_implemented("An archive storage class"))
+            }
+            None => Err(Code::InvalidStorageClass.error().detail("StorageClassRequested", name)),
+        }
+    }
+
+    pub fn from_index(index: u8) -> Option<Self> {
+        (usize::from(index) < Self::NAMES.len()).then_some(Self(index))
+    }
+
+    pub fn index(self) -> u8 {
+        self.0
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[usize::from(self.0)]
+    }
+}
+
+/// What a writer says about an object.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Attributes {
+    pub headers: Vec<(StoredHeader, String)>,
+    /// User metadata; names are lower case and lack the `x-amz-meta-`.
+    pub metadata: Vec<(String, String)>,
+    pub storage_class: StorageClass,
+    /// `None` for a file that came from outside: the bucket's owner has it.
+    pub owner: Option<AccountId>,
+}
+
+impl Attributes {
+    /// Takes the headers and user metadata that a copy inherits. A website redirect is not among them.
+    pub fn copy_metadata(&mut self, source: &Self) {
+        let inherited = |(header, _): &(StoredHeader, String)| *header != StoredHeader::WebsiteRedirect;
+        self.headers.retain(|entry| !inherited(entry));
+        self.headers.extend(source.headers.iter().filter(|entry| inherited(entry)).cloned());
+        self.metadata.clone_from(&source.metadata);
+    }
+
+    pub fn header(&self, wanted: StoredHeader) -> Option<&str> {
+        self.headers.iter().find(|(header, _)| *header == wanted).map(|(_, value)| value.as_str())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ObjectInfo {
+    pub size: u64,
+    pub modified: Timestamp,
+    pub etag: ETag,
+    pub checksum: Option<Checksum>,
+    /// The parts of an object that was uploaded in parts, in order.
+    pub parts: Vec<PartSummary>,
+    /// The upload that made it, so that a repeated CompleteMultipartUpload can be answered.
+    pub upload_id: Option<String>,
+    pub attributes: Attributes,
+}
+
+impl ObjectInfo {
+    pub fn new(size: u64, modified: Timestamp, etag: ETag, attributes: Attributes) -> Self {
+        Self { size, modified, etag, checksum: None, parts: Vec::new(), upload_id: None, attributes }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PartSummary {
+    pub number: u16,
+    pub size: u64,
+    pub checksum: Option<Checksum>,
+}

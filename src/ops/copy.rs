@@ -1,0 +1,107 @@
+//! Copying an object, or a range of one into a part.
+
+use std::ops::Range;
+
+use super::{Service, multipart, object};
+use crate::access::{Permit, Place};
+use crate::backend::Object;
+use crate::model::checksum::Algorithm;
+use crate::model::condition::{ReadConditions, WriteConditions};
+use crate::model::multipart::{MAX_PUT_SIZE, Part};
+use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::stream::ByteStream;
+use crate::model::time::Timestamp;
+use crate::model::upload::{Claims, Upload};
+use crate::model::{Code, Result};
+
+/// An object that the caller may read and that meets the request's conditions.
+pub struct Source {
+    place: Place,
+    object: Object,
+}
+
+impl Source {
+    pub fn new((permit, object): (Permit<Place>, Object), conditions: &ReadConditions) -> Result<Self> {
+        if !conditions.evaluate(&object.info)? {
+            return Err(Code::PreconditionFailed.into());
+        }
+        Ok(Self { place: Place::clone(&permit), object })
+    }
+
+    fn read(self, range: Range<u64>) -> Result<(Box<dyn ByteStream>, Option<u64>)> {
+        let length = range.end - range.start;
+        if length > MAX_PUT_SIZE {
+            return Err(
+                Code::InvalidRequest.with("One request may copy at most 5 GiB. Copy the object in parts.")
+            );
+        }
+        Ok((self.object.content.read(range), Some(length)))
+    }
+}
+
+pub struct CopyRequest {
+    /// What the request's own headers say.
+    pub attributes: Attributes,
+    pub replace_metadata: bool,
+    /// Whether the request changes something that justifies a copy onto itself.
+    pub changes_class: bool,
+    pub algorithm: Option<Algorithm>,
+    pub conditions: WriteConditions,
+}
+
+pub async fn object(
+    service: &Service,
+    permit: &Permit<Place>,
+    source: Source,
+    request: CopyRequest,
+) -> Result<ObjectInfo> {
+    let original = source.object.info.clone();
+    let mut attributes = request.attributes;
+    if !request.replace_metadata {
+        attributes.copy_metadata(&original.attributes);
+    }
+    let attributes = object::adopt(permit, attributes);
+    let (backend, id) = service.locate(permit)?;
+    let algorithm = request.algorithm.or(original.checksum.map(|checksum| checksum.algorithm));
+
+    if (&source.place.bucket.name, &source.place.key) == (&permit.bucket.name, &permit.key) {
+        if !request.replace_metadata && !request.changes_class && request.algorithm.is_none() {
+            return Err(Code::InvalidRequest.with(
+                "This copy request is illegal because it copies an object to itself without changing its metadata, \
+                 storage class or website redirect location.",
+            ));
+        }
+        // Tools set times and types this way, so the file is left alone and only its record changes.
+        if request.algorithm.is_none() {
+            request.conditions.check(Some(&original))?;
+            let change = move |info: &mut ObjectInfo| {
+                (info.attributes, info.modified) = (attributes, Timestamp::now())
+            };
+            return backend.amend(&id, WriteConditions::unchanged(&original), Box::new(change)).await;
+        }
+    }
+    object::precheck(service, permit, &request.conditions).await?;
+    let (mut bytes, length) = source.read(0..original.size)?;
+    let mut body = Upload::new(&mut *bytes, Claims { length, algorithm, ..Claims::default() })?;
+    backend.put(&id, &mut body, attributes, request.conditions).await
+}
+
+pub async fn part(
+    service: &Service,
+    permit: &Permit<Place>,
+    source: Source,
+    upload: &str,
+    number: u16,
+    range: Option<Range<u64>>,
+) -> Result<Part> {
+    let size = source.object.info.size;
+    let range = range.unwrap_or(0..size);
+    if range.end > size {
+        return Err(
+            Code::InvalidRange.with(format!("The range is not within the source object of size {size}."))
+        );
+    }
+    let (mut bytes, length) = source.read(range)?;
+    multipart::put_part(service, permit, upload, number, &mut *bytes, Claims { length, ..Claims::default() })
+        .await
+}

@@ -1,0 +1,217 @@
+//! Multipart uploads.
+
+use std::sync::Arc;
+
+use md5::{Digest, Md5};
+
+use super::{Service, object};
+use crate::access::{Permit, Place};
+use crate::catalog::Bucket;
+use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
+use crate::model::condition::WriteConditions;
+use crate::model::listing::{ListQuery, Page};
+use crate::model::multipart::{MAX_PARTS, MIN_PART_SIZE, Part, PendingUpload};
+use crate::model::object::{Attributes, ObjectInfo, PartSummary};
+use crate::model::stream::ByteStream;
+use crate::model::time::Timestamp;
+use crate::model::upload::{Claims, Upload};
+use crate::model::{Code, ETag, Result};
+
+pub async fn create(
+    service: &Service,
+    permit: &Permit<Place>,
+    attributes: Attributes,
+    algorithm: Option<Algorithm>,
+    kind: Option<ChecksumType>,
+) -> Result<PendingUpload> {
+    let checksum = match (algorithm, kind) {
+        (None, None) => None,
+        (None, Some(_)) => {
+            return Err(Code::InvalidRequest.with("A checksum type needs a checksum algorithm."));
+        }
+        (Some(algorithm), Some(kind)) if !algorithm.supports(kind) => {
+            return Err(Code::InvalidRequest.with(format!(
+                "{} cannot make a {} checksum.",
+                algorithm.name(),
+                kind.name()
+            )));
+        }
+        (Some(algorithm), Some(kind)) => Some((algorithm, kind)),
+        (Some(Algorithm::Crc64Nvme), None) => Some((Algorithm::Crc64Nvme, ChecksumType::FullObject)),
+        (Some(algorithm), None) => Some((algorithm, ChecksumType::Composite)),
+    };
+    let (backend, id) = service.locate(permit)?;
+    let attributes = object::adopt(permit, attributes);
+    let upload =
+        PendingUpload { id: String::new(), key: id.key, initiated: Timestamp::now(), checksum, attributes };
+    Ok(PendingUpload { id: backend.uploads().create(&id.bucket, upload.clone()).await?, ..upload })
+}
+
+pub async fn put_part(
+    service: &Service,
+    permit: &Permit<Place>,
+    upload: &str,
+    number: u16,
+    bytes: &mut dyn ByteStream,
+    mut claims: Claims,
+) -> Result<Part> {
+    let (backend, id) = service.locate(permit)?;
+    if let Some((expected, _)) = backend.uploads().find(&id, upload).await?.checksum
+        && let Some(sent) = claims.algorithm.replace(expected).filter(|sent| *sent != expected)
+    {
+        let (expected, sent) = (expected.name(), sent.name());
+        return Err(Code::InvalidRequest
+            .with(format!("The upload uses {expected} checksums, but the part has a {sent}.")));
+    }
+    let shown = claims.algorithm.is_some();
+    let part = backend.uploads().put_part(&id, upload, number, &mut Upload::new(bytes, claims)?).await?;
+    Ok(Part { checksum: part.checksum.filter(|_| shown), ..part })
+}
+
+/// The upload, and up to `limit` of its parts after the number `after`.
+pub async fn parts(
+    service: &Service,
+    permit: &Permit<Place>,
+    upload: &str,
+    after: u16,
+    limit: usize,
+) -> Result<(PendingUpload, Vec<Part>)> {
+    let (backend, id) = service.locate(permit)?;
+    Ok((
+        backend.uploads().find(&id, upload).await?,
+        backend.uploads().parts(&id, upload, after, limit).await?,
+    ))
+}
+
+pub async fn list(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    query: &ListQuery,
+    after_id: Option<&str>,
+) -> Result<Page<PendingUpload>> {
+    if query.limit == 0 {
+        return Ok(Page::default());
+    }
+    service.backend(permit)?.uploads().list(&permit.source, query, after_id).await
+}
+
+pub async fn abort(service: &Service, permit: &Permit<Place>, upload: &str) -> Result<()> {
+    let (backend, id) = service.locate(permit)?;
+    backend.uploads().abort(&id, upload).await
+}
+
+/// A part as the client lists it.
+pub struct ChosenPart {
+    pub number: u16,
+    pub etag: ETag,
+    pub checksums: Vec<Checksum>,
+}
+
+pub struct Completion {
+    pub upload: String,
+    pub parts: Vec<ChosenPart>,
+    pub checksum: Option<Checksum>,
+    pub kind: Option<ChecksumType>,
+    pub size: Option<u64>,
+    pub conditions: WriteConditions,
+}
+
+pub async fn complete(service: &Service, permit: &Permit<Place>, request: Completion) -> Result<ObjectInfo> {
+    if !request.parts.is_sorted_by(|a, b| a.number < b.number) {
+        return Err(Code::InvalidPartOrder.into());
+    }
+    let (backend, id) = service.locate(permit)?;
+    let etag = joined_etag(request.parts.iter().map(|part| &part.etag));
+    let (pending, uploaded) = match parts(service, permit, &request.upload, 0, MAX_PARTS.into()).await {
+        // A client that missed our answer asks again, and gets the same one.
+        Err(error) if error.code() == Code::NoSuchUpload => {
+            let current = backend.open(&id).await?.map(|object| ObjectInfo::clone(&object.info));
+            return current
+                .filter(|info| info.upload_id.as_ref() == Some(&request.upload) && info.etag == etag)
+                .ok_or(error);
+        }
+        found => found?,
+    };
+    let chosen = choose(&request, &pending, uploaded)?;
+    let size = chosen.iter().map(|part| part.size).sum();
+    if request.size.is_some_and(|claimed| claimed != size) {
+        return Err(
+            Code::InvalidRequest.with(format!("x-amz-mp-object-size is not the size of the parts, {size}."))
+        );
+    }
+    let summary = |part: &Part| PartSummary {
+        number: part.number,
+        size: part.size,
+        checksum: pending.checksum.and(part.checksum),
+    };
+    let info = ObjectInfo {
+        checksum: joined_checksum(&request, &pending, &chosen)?,
+        parts: chosen.iter().map(summary).collect(),
+        upload_id: Some(request.upload.clone()),
+        ..ObjectInfo::new(size, Timestamp::now(), etag, pending.attributes)
+    };
+    object::precheck(service, permit, &request.conditions).await?;
+    backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions).await
+}
+
+/// The uploaded parts that the request names, each checked against what it says of them.
+fn choose(request: &Completion, pending: &PendingUpload, uploaded: Vec<Part>) -> Result<Vec<Part>> {
+    let mut chosen = Vec::with_capacity(request.parts.len());
+    let mut uploaded = uploaded.into_iter();
+    for wanted in &request.parts {
+        let agrees = |part: &Part| {
+            part.etag == wanted.etag && wanted.checksums.iter().all(|sum| part.checksum == Some(*sum))
+        };
+        let part = uploaded.find(|part| part.number == wanted.number).filter(agrees).ok_or_else(|| {
+            Code::InvalidPart.error().detail("UploadId", &request.upload).detail("PartNumber", wanted.number)
+        })?;
+        if let Some((algorithm, ChecksumType::Composite)) = pending.checksum
+            && wanted.checksums.is_empty()
+        {
+            let (name, number) = (algorithm.name(), wanted.number);
+            return Err(Code::InvalidRequest
+                .with(format!("The upload uses {name} checksums, and part {number} lacks one.")));
+        }
+        chosen.push(part);
+    }
+    if let Some(small) = chosen.iter().rev().skip(1).find(|part| part.size < MIN_PART_SIZE) {
+        let error = Code::EntityTooSmall
+            .error()
+            .detail("ProposedSize", small.size)
+            .detail("MinSizeAllowed", MIN_PART_SIZE);
+        return Err(error.detail("PartNumber", small.number));
+    }
+    Ok(chosen)
+}
+
+fn joined_etag<'a>(parts: impl ExactSizeIterator<Item = &'a ETag>) -> ETag {
+    let count = parts.len();
+    let md5 = parts.fold(Md5::new(), |md5, etag| md5.chain_update(etag.md5().unwrap_or_default()));
+    ETag::from_parts(&md5.finalize().into(), count)
+}
+
+fn joined_checksum(
+    request: &Completion,
+    pending: &PendingUpload,
+    parts: &[Part],
+) -> Result<Option<Checksum>> {
+    let unplanned = request.checksum.map_or(Algorithm::DEFAULT, |claimed| claimed.algorithm);
+    let (algorithm, kind) = pending.checksum.unwrap_or((unplanned, ChecksumType::FullObject));
+    if request.kind.is_some_and(|claimed| claimed != kind) {
+        return Err(Code::BadDigest.with(format!("The upload was created with a {} checksum.", kind.name())));
+    }
+    if kind == ChecksumType::Composite
+        && parts.iter().zip(1..).any(|(part, position)| part.number != position)
+    {
+        return Err(Code::InvalidPartOrder
+            .with("A composite checksum needs consecutive part numbers, starting at 1."));
+    }
+    let sums: Option<Vec<_>> = parts.iter().map(|part| Some((part.checksum?, part.size))).collect();
+    let joined = sums.and_then(|sums| Checksum::combine(algorithm, kind, &sums));
+    match request.checksum {
+        Some(claimed) if !joined.is_some_and(|joined| joined.same_value(&claimed)) => {
+            Err(Code::BadDigest.with(format!("The {} does not match the parts.", claimed.algorithm.name())))
+        }
+        _ => Ok(joined),
+    }
+}

@@ -1,0 +1,110 @@
+//! Reading, writing and deleting one object.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Service;
+use crate::access::{Permit, Place};
+use crate::backend::Object;
+use crate::model::checksum::Checksum;
+use crate::model::condition::{ByteRange, ReadConditions, WriteConditions, if_range_holds};
+use crate::model::object::{Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, StoredHeader};
+use crate::model::stream::ByteStream;
+use crate::model::upload::Upload;
+use crate::model::{Code, Result};
+
+/// Which bytes of an object are asked for.
+#[derive(Clone, Debug)]
+pub enum Selection {
+    Whole,
+    /// A range, and the `If-Range` value under which it applies.
+    Range(ByteRange, Option<String>),
+    Part(u16),
+}
+
+pub enum Reading {
+    NotModified(Arc<ObjectInfo>),
+    Content(Download),
+}
+
+pub struct Download {
+    pub info: Arc<ObjectInfo>,
+    /// `None` for the whole object.
+    pub range: Option<Range<u64>>,
+    /// The checksum of exactly the bytes selected, where one is known.
+    pub checksum: Option<Checksum>,
+    pub body: Box<dyn ByteStream>,
+}
+
+pub fn read(
+    _: &Permit<Place>,
+    object: Object,
+    conditions: &ReadConditions,
+    selection: &Selection,
+) -> Result<Reading> {
+    let info = object.info;
+    if !conditions.evaluate(&info)? {
+        return Ok(Reading::NotModified(info));
+    }
+    let (range, checksum) = match selection {
+        Selection::Range(range, if_range)
+            if if_range.as_ref().is_none_or(|value| if_range_holds(value, &info)) =>
+        {
+            let range = range.resolve(info.size)?;
+            (Some(range.clone()), info.checksum.filter(|_| range == (0..info.size)))
+        }
+        Selection::Whole | Selection::Range(..) => (None, info.checksum),
+        Selection::Part(1) if info.parts.is_empty() => (Some(0..info.size), info.checksum),
+        Selection::Part(number) => {
+            let index = usize::from(*number) - 1;
+            let missing = || {
+                Code::InvalidPart.with("The object has no part of this number.").detail("PartNumber", number)
+            };
+            let part = info.parts.get(index).ok_or_else(missing)?;
+            let start: u64 = info.parts[..index].iter().map(|part| part.size).sum();
+            (Some(start..start + part.size), part.checksum)
+        }
+    };
+    let body = object.content.read(range.clone().unwrap_or(0..info.size));
+    // An empty range cannot be written as a Content-Range.
+    Ok(Reading::Content(Download { range: range.filter(|range| !range.is_empty()), checksum, body, info }))
+}
+
+/// Completes what a writer said about a new object.
+pub(super) fn adopt(permit: &Permit<Place>, mut attributes: Attributes) -> Attributes {
+    attributes.owner = Some(permit.caller().map_or(permit.bucket.owner, |caller| caller.account.id));
+    if attributes.header(StoredHeader::ContentType).is_none() {
+        attributes.headers.push((StoredHeader::ContentType, DEFAULT_CONTENT_TYPE.to_owned()));
+    }
+    attributes
+}
+
+/// Fails a conditional write that is already lost, before its bytes are moved. The backend checks again.
+pub(super) async fn precheck(
+    service: &Service,
+    permit: &Permit<Place>,
+    conditions: &WriteConditions,
+) -> Result<()> {
+    if conditions.is_empty() {
+        return Ok(());
+    }
+    let (backend, id) = service.locate(permit)?;
+    conditions.check(backend.open(&id).await?.as_ref().map(|object| &*object.info))
+}
+
+pub async fn put(
+    service: &Service,
+    permit: &Permit<Place>,
+    body: &mut Upload<'_>,
+    attributes: Attributes,
+    conditions: WriteConditions,
+) -> Result<ObjectInfo> {
+    precheck(service, permit, &conditions).await?;
+    let (backend, id) = service.locate(permit)?;
+    backend.put(&id, body, adopt(permit, attributes), conditions).await
+}
+
+pub async fn delete(service: &Service, permit: &Permit<Place>, conditions: WriteConditions) -> Result<()> {
+    let (backend, id) = service.locate(permit)?;
+    backend.delete(&id, conditions).await
+}

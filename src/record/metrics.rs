@@ -1,0 +1,111 @@
+//! Prometheus metrics. No label takes a value that a client can invent.
+
+use std::sync::{LazyLock, OnceLock};
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+};
+
+use super::Record;
+use crate::model::operation::TABLE;
+
+const SECONDS: [f64; 14] =
+    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0, 120.0];
+
+pub fn metrics() -> &'static Metrics {
+    static METRICS: LazyLock<Metrics> =
+        LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
+    &METRICS
+}
+
+/// The series of one operation, looked up once.
+struct Series {
+    ok: IntCounter,
+    duration: Histogram,
+    received: IntCounter,
+    sent: IntCounter,
+}
+
+pub struct Metrics {
+    registry: Registry,
+    requests: IntCounterVec,
+    duration: HistogramVec,
+    received: IntCounterVec,
+    sent: IntCounterVec,
+    backend: HistogramVec,
+    pub(super) in_flight: IntGauge,
+    pub(super) dropped_log_lines: IntCounter,
+    /// By position in the operation table; the last is for requests that reached no operation.
+    series: Vec<OnceLock<Series>>,
+}
+
+impl Metrics {
+    fn new() -> prometheus::Result<Self> {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            made: prometheus::Result<C>,
+        ) -> prometheus::Result<C> {
+            let collector = made?;
+            registry.register(Box::new(collector.clone())).map(|()| collector)
+        }
+        let registry = Registry::new_custom(Some("bucketgate".into()), None)?;
+        let counters =
+            |name, help, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let timers = |name, help, label| {
+            add(
+                &registry,
+                HistogramVec::new(HistogramOpts::new(name, help).buckets(SECONDS.into()), &[label]),
+            )
+        };
+        Ok(Self {
+            requests: counters("requests_total", "Requests answered.", &["operation", "status"])?,
+            duration: timers(
+                "request_duration_seconds",
+                "From a request's head to its answer's last byte.",
+                "operation",
+            )?,
+            received: counters("received_bytes_total", "Bytes of request bodies.", &["operation"])?,
+            sent: counters("sent_bytes_total", "Bytes of response bodies.", &["operation"])?,
+            backend: timers(
+                "backend_duration_seconds",
+                "Time in one call to a backend, queueing included.",
+                "backend",
+            )?,
+            in_flight: add(&registry, IntGauge::new("requests_in_flight", "Requests being served."))?,
+            dropped_log_lines: add(
+                &registry,
+                IntCounter::new("log_lines_dropped_total", "Lines lost to a slow log."),
+            )?,
+            series: (0..=TABLE.len()).map(|_| OnceLock::new()).collect(),
+            registry,
+        })
+    }
+
+    pub fn backend_timer(&self, backend: &str) -> Histogram {
+        self.backend.with_label_values(&[backend])
+    }
+
+    pub(super) fn count(&self, record: &Record, elapsed: Duration) {
+        let operation = record.operation();
+        let series = self.series[record.op.map_or(TABLE.len(), |op| op as usize)].get_or_init(|| Series {
+            ok: self.requests.with_label_values(&[operation, "200"]),
+            duration: self.duration.with_label_values(&[operation]),
+            received: self.received.with_label_values(&[operation]),
+            sent: self.sent.with_label_values(&[operation]),
+        });
+        match record.status {
+            200 => series.ok.inc(),
+            status => self.requests.with_label_values(&[operation, itoa::Buffer::new().format(status)]).inc(),
+        }
+        series.duration.observe(elapsed.as_secs_f64());
+        series.received.inc_by(record.bytes_in);
+        series.sent.inc_by(record.bytes_out);
+    }
+
+    /// Prometheus's text format.
+    pub fn render(&self) -> prometheus::Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}

@@ -1,0 +1,29 @@
+//! The only `unsafe` in the crate.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+
+use nix::libc;
+
+/// A second descriptor for a socket whose owner (pingora) exposes only the raw number.
+pub fn duplicate(socket: &impl AsRawFd) -> io::Result<OwnedFd> {
+    // SAFETY: `socket` is borrowed for the whole call, so its descriptor stays open.
+    unsafe { BorrowedFd::borrow_raw(socket.as_raw_fd()) }.try_clone_to_owned()
+}
+
+/// Reads up to `length` bytes into a new buffer without zeroing it first. With `cached_only` it fails
+/// with `WouldBlock` rather than wait for the disk.
+pub fn read_at(file: &File, offset: u64, length: usize, cached_only: bool) -> io::Result<Vec<u8>> {
+    let mut buffer = Vec::<u8>::with_capacity(length);
+    let target = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: length };
+    let flags = if cached_only { libc::RWF_NOWAIT } else { 0 };
+    let offset = offset.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
+    // SAFETY: `target` describes `length` bytes of capacity that `buffer` owns for the whole call.
+    let read = unsafe { libc::preadv2(file.as_raw_fd(), &target, 1, offset, flags) };
+    let read = usize::try_from(read).map_err(|_| io::Error::last_os_error())?;
+    // SAFETY: the kernel initialised the first `read` bytes, and `read <= length`.
+    unsafe { buffer.set_len(read) };
+    Ok(buffer)
+}

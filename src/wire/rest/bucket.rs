@@ -1,0 +1,115 @@
+//! Operations on buckets themselves.
+
+use serde::Deserialize;
+
+use super::list::{decode_token, encode_token};
+use super::{Call, MAX_DOCUMENT, document};
+use crate::catalog::BucketSettings;
+use crate::config::DEFAULT_REGION;
+use crate::model::stream::ByteStream;
+use crate::model::time::iso_date;
+use crate::model::{Code, Result, S3Error};
+use crate::ops::bucket;
+use crate::wire::xml::{self, Xml};
+use crate::wire::{Response, params};
+
+const MAX_PAGE: usize = 10_000;
+
+pub async fn list(call: &Call<'_>) -> Result<Response> {
+    let permit = call.requester.account(call.op)?;
+    let asked = call.query("max-buckets");
+    let limit = params::number("max-buckets", asked)?.unwrap_or(usize::MAX);
+    if asked.is_some() && !(1..=MAX_PAGE).contains(&limit) {
+        return Err(S3Error::invalid_argument(
+            "max-buckets",
+            asked.unwrap_or(""),
+            "max-buckets must be from 1 to 10000.",
+        ));
+    }
+    let after = decode_token(call.query("continuation-token").unwrap_or(""))?;
+    let all = bucket::list(call.service(), &permit).await?;
+    let region = |listed| bucket::region(call.service(), listed);
+    let mut wanted = all.values().filter(|listed| {
+        *listed.bucket.name > *after
+            && listed.bucket.name.starts_with(call.query("prefix").unwrap_or(""))
+            && call.query("bucket-region").is_none_or(|asked| asked == region(&listed.bucket))
+    });
+    let page: Vec<_> = wanted.by_ref().take(limit).collect();
+    let next = wanted.next().and(page.last()).map(|last| encode_token(&last.bucket.name));
+    Ok(Response::xml(Xml::document("ListAllMyBucketsResult", |xml| {
+        if let Some(caller) = permit.caller() {
+            call.write_account(xml, "Owner", caller.account.id);
+        }
+        xml.element("Buckets", |xml| {
+            for listed in page {
+                xml.element("Bucket", |xml| {
+                    xml.text("Name", &listed.bucket.name).text("CreationDate", iso_date(listed.created));
+                    xml.text("BucketRegion", region(&listed.bucket));
+                });
+            }
+        });
+        xml.optional("ContinuationToken", next).optional("Prefix", call.query("prefix"));
+    })))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct CreateBucketConfiguration {
+    location_constraint: Option<String>,
+    bucket: Option<serde::de::IgnoredAny>,
+}
+
+pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
+    let (permit, name) = (call.requester.account(call.op)?, call.address.bucket()?);
+    if call
+        .head
+        .header("x-amz-bucket-object-lock-enabled")
+        .is_some_and(|value| value.eq_ignore_ascii_case("true"))
+    {
+        return Err(S3Error::not_implemented("Object lock"));
+    }
+    let configuration: CreateBucketConfiguration =
+        match document(body, call.claims()?, MAX_DOCUMENT).await?.trim_ascii() {
+            [] => CreateBucketConfiguration::default(),
+            text => xml::parse(text, &["CreateBucketConfiguration"])?,
+        };
+    if configuration.bucket.is_some() {
+        return Err(S3Error::not_implemented("A directory bucket"));
+    }
+    let location =
+        configuration.location_constraint.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty());
+    if location
+        .as_ref()
+        .is_some_and(|text| text.len() > 64 || !text.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-'))
+    {
+        return Err(Code::IllegalLocationConstraintException.into());
+    }
+    bucket::create(call.service(), &permit, name, BucketSettings { location }).await?;
+    let mut response = Response::new(200);
+    response.display("Location", format_args!("/{name}"));
+    Ok(response)
+}
+
+pub async fn head(call: &Call<'_>) -> Result<Response> {
+    let permit = call.bucket().await?;
+    let mut response = Response::new(200);
+    response.header("x-amz-bucket-region", bucket::region(call.service(), &permit));
+    Ok(response)
+}
+
+pub async fn delete(call: &Call<'_>) -> Result<Response> {
+    bucket::delete(call.service(), &call.bucket().await?).await?;
+    Ok(Response::new(204))
+}
+
+pub async fn location(call: &Call<'_>) -> Result<Response> {
+    let permit = call.bucket().await?;
+    let region = Some(bucket::region(call.service(), &permit)).filter(|region| *region != DEFAULT_REGION);
+    Ok(Response::xml(Xml::document("LocationConstraint", |xml| xml.content(region.unwrap_or("")))))
+}
+
+/// An empty configuration says that versioning has never been on.
+pub async fn versioning(call: &Call<'_>) -> Result<Response> {
+    call.bucket().await?;
+    Ok(Response::xml(Xml::document("VersioningConfiguration", |_| {})))
+}

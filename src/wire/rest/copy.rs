@@ -1,0 +1,97 @@
+//! CopyObject and UploadPartCopy.
+
+use super::{Call, checksum_element};
+use crate::model::condition::ByteRange;
+use crate::model::object::StoredHeader;
+use crate::model::operation::Op;
+use crate::model::time::iso_date;
+use crate::model::uri::{self, Query};
+use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
+use crate::ops::copy::{self, CopyRequest, Source};
+use crate::wire::xml::Xml;
+use crate::wire::{Response, params};
+
+/// Opens `x-amz-copy-source`, which the caller must be allowed to read.
+async fn source(call: &Call<'_>) -> Result<Source> {
+    let header = call.head.header("x-amz-copy-source").unwrap_or("");
+    let invalid = || {
+        S3Error::invalid_argument(
+            "x-amz-copy-source",
+            header,
+            "The copy source must be bucket/key, URL-encoded.",
+        )
+    };
+    let (path, query) = header.split_once('?').unwrap_or((header, ""));
+    params::check_version(Query::parse(query)?.get("versionId"))?;
+    let path = uri::decode(path).map_err(|_| invalid())?;
+    let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(invalid)?;
+    let (bucket, key) = (BucketName::new(bucket).map_err(|_| invalid())?, ObjectKey::new(key)?);
+    let opened =
+        call.requester.object(Op::GetObject, &bucket, &key).await.map_err(|error| match error.code() {
+            Code::NoSuchBucket => error.detail("BucketName", &bucket),
+            _ => error,
+        })?;
+    Source::new(opened, &params::read_conditions(call.head, "x-amz-copy-source-"))
+}
+
+/// Whether a `COPY` or `REPLACE` header says `REPLACE`.
+fn replaces(call: &Call<'_>, name: &str) -> Result<bool> {
+    match call.head.header(name) {
+        None | Some("COPY") => Ok(false),
+        Some("REPLACE") => Ok(true),
+        Some(other) => Err(S3Error::invalid_argument(name, other, "The directive must be COPY or REPLACE.")),
+    }
+}
+
+pub async fn object(call: &Call<'_>) -> Result<Response> {
+    let permit = call.place().await?;
+    let attributes = params::attributes(params::header_text(call.head))?;
+    let request = CopyRequest {
+        replace_metadata: replaces(call, "x-amz-metadata-directive")?,
+        changes_class: call
+            .head
+            .header("x-amz-storage-class")
+            .or(attributes.header(StoredHeader::WebsiteRedirect))
+            .is_some(),
+        algorithm: params::algorithm(
+            "x-amz-checksum-algorithm",
+            call.head.header("x-amz-checksum-algorithm"),
+        )?,
+        conditions: params::write_conditions(call.head)?,
+        attributes,
+    };
+    let (source, service) = (source(call).await?, call.service().clone());
+    Response::when_done(call.id, async move {
+        let info = copy::object(&service, &permit, source, request).await?;
+        Ok(Response::xml(Xml::document("CopyObjectResult", |xml| {
+            xml.text("LastModified", iso_date(info.modified)).text("ETag", info.etag.quoted());
+            checksum_element(
+                xml.optional("ChecksumType", info.checksum.map(|sum| sum.kind().name())),
+                info.checksum,
+            );
+        })))
+    })
+    .await
+}
+
+pub async fn part(call: &Call<'_>) -> Result<Response> {
+    const RANGE: &str = "x-amz-copy-source-range";
+    let permit = call.place().await?;
+    let number = params::part_number(call.query("partNumber").unwrap_or(""))?;
+    let range = call.head.header(RANGE).map(|text| match ByteRange::parse(text) {
+        Some(ByteRange::Between(first, last)) => Ok(first..last.saturating_add(1)),
+        _ => Err(S3Error::invalid_argument(RANGE, text, "The range must be of the form bytes=first-last.")),
+    });
+    let (range, upload) = (range.transpose()?, call.upload_id().to_owned());
+    let (source, service) = (source(call).await?, call.service().clone());
+    Response::when_done(call.id, async move {
+        let part = copy::part(&service, &permit, source, &upload, number, range).await?;
+        Ok(Response::xml(Xml::document("CopyPartResult", |xml| {
+            checksum_element(
+                xml.text("LastModified", iso_date(part.modified)).text("ETag", part.etag.quoted()),
+                part.checksum,
+            );
+        })))
+    })
+    .await
+}

@@ -1,0 +1,87 @@
+//! DeleteObject and DeleteObjects.
+
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
+
+use super::{Call, document};
+use crate::model::condition::{TagList, WriteConditions};
+use crate::model::operation::Op;
+use crate::model::stream::ByteStream;
+use crate::model::time::parse_http_date;
+use crate::model::{Code, ObjectKey, Result};
+use crate::ops;
+use crate::wire::xml::{self, Xml};
+use crate::wire::{Response, params};
+
+const MAX_KEYS: usize = 1000;
+/// Room for the most keys at their longest, every byte escaped.
+const MAX_DOCUMENT: usize = 8 << 20;
+/// Deletes in flight at once, so that their syncs share the disk's flushes.
+const AT_ONCE: usize = 16;
+
+pub async fn one(call: &Call<'_>) -> Result<Response> {
+    ops::object::delete(call.service(), &call.place().await?, params::write_conditions(call.head)?).await?;
+    Ok(Response::new(204))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Delete {
+    #[serde(default)]
+    quiet: bool,
+    object: Vec<ObjectIdentifier>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct ObjectIdentifier {
+    key: String,
+    version_id: Option<String>,
+    e_tag: Option<String>,
+    last_modified_time: Option<String>,
+    size: Option<u64>,
+}
+
+pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
+    call.bucket().await?;
+    let claims = call.claims()?;
+    if claims.md5.is_none() && claims.algorithm.is_none() {
+        return Err(Code::InvalidRequest
+            .with("Missing required header for this request: Content-MD5 or x-amz-checksum-*"));
+    }
+    let request: Delete = xml::parse(&document(body, claims, MAX_DOCUMENT).await?, &["Delete"])?;
+    if request.object.len() > MAX_KEYS {
+        return Err(xml::malformed("a request may name at most 1000 objects"));
+    }
+    let deletes: Vec<_> = request.object.iter().map(|object| delete(call, object)).collect();
+    let results: Vec<Result<()>> = stream::iter(deletes).buffered(AT_ONCE).collect().await;
+    Ok(Response::xml(Xml::document("DeleteResult", |xml| {
+        for (object, result) in
+            request.object.iter().zip(results).filter(|(_, result)| result.is_err() || !request.quiet)
+        {
+            xml.element(if result.is_ok() { "Deleted" } else { "Error" }, |xml| {
+                xml.text("Key", &object.key).optional("VersionId", object.version_id.as_ref());
+                if let Err(error) = result {
+                    xml.text("Code", error.code().name()).text("Message", error.message());
+                }
+            });
+        }
+    })))
+}
+
+async fn delete(call: &Call<'_>, object: &ObjectIdentifier) -> Result<()> {
+    let permit =
+        call.requester.place(Op::DeleteObject, call.address.bucket()?, &ObjectKey::new(&object.key)?).await?;
+    params::check_version(object.version_id.as_deref().filter(|id| !id.is_empty()))?;
+    let time = |text: &String| {
+        let time = parse_http_date(text).or_else(|| text.parse().ok());
+        time.ok_or_else(|| Code::InvalidArgument.with("LastModifiedTime is not a date."))
+    };
+    let conditions = WriteConditions {
+        if_match: object.e_tag.clone().map(TagList),
+        if_none_match: None,
+        if_size: object.size,
+        if_modified_at: object.last_modified_time.as_ref().map(time).transpose()?,
+    };
+    ops::object::delete(call.service(), &permit, conditions).await
+}

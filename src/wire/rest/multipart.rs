@@ -1,0 +1,158 @@
+//! Starting, inspecting and ending multipart uploads.
+
+use serde::Deserialize;
+
+use super::{Call, checksum_element, document};
+use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::identity::AccountId;
+use crate::model::listing::ListQuery;
+use crate::model::multipart::{MAX_PARTS, PendingUpload};
+use crate::model::stream::ByteStream;
+use crate::model::time::iso_date;
+use crate::model::upload::Claims;
+use crate::model::{Code, ETag, Result};
+use crate::ops::multipart::{self, ChosenPart, Completion};
+use crate::wire::xml::{self, Xml};
+use crate::wire::{Response, params};
+
+/// Room for the most parts, each with a checksum.
+const MAX_DOCUMENT: usize = 4 << 20;
+
+pub async fn create(call: &Call<'_>) -> Result<Response> {
+    let permit = call.place().await?;
+    let attributes = params::attributes(params::header_text(call.head))?;
+    let algorithm =
+        params::algorithm("x-amz-checksum-algorithm", call.head.header("x-amz-checksum-algorithm"))?;
+    let upload =
+        multipart::create(call.service(), &permit, attributes, algorithm, params::checksum_type(call.head)?)
+            .await?;
+    let mut response = Response::xml(Xml::document("InitiateMultipartUploadResult", |xml| {
+        xml.text("Bucket", &permit.bucket.name).text("Key", &upload.key).text("UploadId", &upload.id);
+    }));
+    if let Some((algorithm, kind)) = upload.checksum {
+        response.header("x-amz-checksum-algorithm", algorithm.name());
+        response.header("x-amz-checksum-type", kind.name());
+    }
+    Ok(response)
+}
+
+pub async fn abort(call: &Call<'_>) -> Result<Response> {
+    multipart::abort(call.service(), &call.place().await?, call.upload_id()).await?;
+    Ok(Response::new(204))
+}
+
+/// The elements that describe an upload in both listings.
+pub fn write_upload(xml: &mut Xml, call: &Call<'_>, upload: &PendingUpload, bucket_owner: AccountId) {
+    xml.text("UploadId", &upload.id).text("StorageClass", upload.attributes.storage_class.name());
+    for role in ["Initiator", "Owner"] {
+        call.write_account(xml, role, upload.attributes.owner.unwrap_or(bucket_owner));
+    }
+    if let Some((algorithm, kind)) = upload.checksum {
+        xml.text("ChecksumAlgorithm", algorithm.name()).text("ChecksumType", kind.name());
+    }
+}
+
+pub async fn parts(call: &Call<'_>) -> Result<Response> {
+    let permit = call.place().await?;
+    let limit = params::page_size("max-parts", call.query("max-parts"))?.min(ListQuery::MAX_LIMIT);
+    let marker = call.query("part-number-marker").filter(|marker| !marker.is_empty());
+    let after =
+        params::number::<u32>("part-number-marker", marker)?.unwrap_or(0).min(MAX_PARTS.into()) as u16;
+    let (upload, mut parts) =
+        multipart::parts(call.service(), &permit, call.upload_id(), after, limit + 1).await?;
+    let truncated = limit > 0 && parts.len() > limit;
+    parts.truncate(limit);
+    Ok(Response::xml(Xml::document("ListPartsResult", |xml| {
+        write_upload(
+            xml.text("Bucket", &permit.bucket.name).text("Key", &upload.key),
+            call,
+            &upload,
+            permit.bucket.owner,
+        );
+        xml.text("PartNumberMarker", after)
+            .text("NextPartNumberMarker", parts.last().map_or(0, |part| part.number));
+        xml.text("MaxParts", limit).text("IsTruncated", truncated);
+        for part in &parts {
+            xml.element("Part", |xml| {
+                xml.text("PartNumber", part.number).text("LastModified", iso_date(part.modified));
+                xml.text("ETag", part.etag.quoted()).text("Size", part.size);
+                checksum_element(xml, upload.checksum.and(part.checksum));
+            });
+        }
+    })))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct CompleteMultipartUpload {
+    part: Vec<CompletedPart>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct CompletedPart {
+    part_number: i64,
+    e_tag: String,
+    #[serde(rename = "ChecksumCRC32")]
+    crc32: Option<String>,
+    #[serde(rename = "ChecksumCRC32C")]
+    crc32c: Option<String>,
+    #[serde(rename = "ChecksumCRC64NVME")]
+    crc64nvme: Option<String>,
+    #[serde(rename = "ChecksumSHA1")]
+    sha1: Option<String>,
+    #[serde(rename = "ChecksumSHA256")]
+    sha256: Option<String>,
+}
+
+impl CompletedPart {
+    fn read(self) -> Result<ChosenPart> {
+        let invalid = || Code::InvalidPart.error().detail("PartNumber", self.part_number);
+        let sent = Algorithm::ALL.into_iter().zip([
+            &self.crc32,
+            &self.crc32c,
+            &self.crc64nvme,
+            &self.sha1,
+            &self.sha256,
+        ]);
+        let sent = sent.filter_map(|(algorithm, text)| {
+            Some((algorithm, text.as_ref().filter(|text| !text.is_empty())?))
+        });
+        Ok(ChosenPart {
+            number: self.part_number.try_into().map_err(|_| invalid())?,
+            etag: ETag::new(&self.e_tag),
+            checksums: sent
+                .map(|(algorithm, text)| Checksum::parse(algorithm, text).ok_or_else(invalid))
+                .collect::<Result<_>>()?,
+        })
+    }
+}
+
+pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
+    let permit = call.place().await?;
+    // Here the checksum headers describe the object, not the request's body.
+    let claims = call.claims()?;
+    let of_body = Claims { length: claims.length, md5: claims.md5, ..Claims::default() };
+    let listed: CompleteMultipartUpload =
+        xml::parse(&document(body, of_body, MAX_DOCUMENT).await?, &["CompleteMultipartUpload"])?;
+    let request = Completion {
+        upload: call.upload_id().to_owned(),
+        parts: listed.part.into_iter().map(CompletedPart::read).collect::<Result<_>>()?,
+        checksum: claims.checksum,
+        kind: params::checksum_type(call.head)?,
+        size: params::number("x-amz-mp-object-size", call.head.header("x-amz-mp-object-size"))?,
+        conditions: params::write_conditions(call.head)?,
+    };
+    let location =
+        format!("{}://{}{}", call.origin.scheme(), call.origin.host, call.address.path_to(&permit.key));
+    let service = call.service().clone();
+    Response::when_done(call.id, async move {
+        let info = multipart::complete(&service, &permit, request).await?;
+        Ok(Response::xml(Xml::document("CompleteMultipartUploadResult", |xml| {
+            xml.text("Location", location).text("Bucket", &permit.bucket.name).text("Key", &permit.key);
+            checksum_element(xml.text("ETag", info.etag.quoted()), info.checksum);
+            xml.optional("ChecksumType", info.checksum.map(|checksum| checksum.kind().name()));
+        })))
+    })
+    .await
+}

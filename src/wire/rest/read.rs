@@ -1,0 +1,165 @@
+//! GetObject, HeadObject and GetObjectAttributes.
+
+use http::header::{IF_RANGE, RANGE};
+
+use super::{Call, checksum_element, checksum_headers};
+use crate::model::condition::ByteRange;
+use crate::model::listing::ListQuery;
+use crate::model::object::{ObjectInfo, StorageClass, StoredHeader};
+use crate::model::operation::Op;
+use crate::model::time::http_date;
+use crate::model::{Code, Result, S3Error};
+use crate::ops::object::{self, Reading, Selection};
+use crate::wire::xml::Xml;
+use crate::wire::{Body, Response, params};
+
+pub async fn object(call: &Call<'_>) -> Result<Response> {
+    let selection = selection(call)?;
+    let (permit, object) = call.object().await?;
+    let overrides = overrides(call)?;
+    let mut download =
+        match object::read(&permit, object, &params::read_conditions(call.head, ""), &selection)? {
+            Reading::Content(download) => download,
+            Reading::NotModified(info) => return Ok(not_modified(&info)),
+        };
+    let info = &download.info;
+    let mut response = Response::new(if download.range.is_some() { 206 } else { 200 });
+    write_validators(&mut response, info);
+    response.header("Accept-Ranges", "bytes");
+    let stored = info.attributes.headers.iter().map(|(header, value)| (*header, value.as_str()));
+    for (header, value) in stored.filter(|(header, _)| overrides.iter().all(|(other, _)| other != header)) {
+        response.header(header.name(), value);
+    }
+    for (header, value) in overrides {
+        response.header(header.name(), value);
+    }
+    for (name, value) in &info.attributes.metadata {
+        response.prefixed("x-amz-meta-", name, value);
+    }
+    if info.attributes.storage_class != StorageClass::default() {
+        response.header("x-amz-storage-class", info.attributes.storage_class.name());
+    }
+    if matches!(selection, Selection::Part(_)) && !info.parts.is_empty() {
+        response.display("x-amz-mp-parts-count", info.parts.len());
+    }
+    if call.head.header("x-amz-checksum-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) {
+        checksum_headers(&mut response, download.checksum, info.checksum);
+    }
+    let mut length = info.size;
+    if let Some(range) = download.range {
+        response
+            .display("Content-Range", format_args!("bytes {}-{}/{}", range.start, range.end - 1, info.size));
+        length = range.end - range.start;
+    }
+    response.body = if call.op == Op::HeadObject {
+        Body::Omitted(length)
+    } else {
+        Body::Stream {
+            length: Some(length),
+            first: download.body.next().await?.unwrap_or_default(),
+            rest: download.body,
+        }
+    };
+    Ok(response)
+}
+
+fn selection(call: &Call<'_>) -> Result<Selection> {
+    match (call.query("partNumber"), call.head.header(RANGE)) {
+        (Some(_), Some(_)) => {
+            Err(Code::InvalidRequest.with("Cannot specify both Range header and partNumber query parameter"))
+        }
+        (Some(number), None) => params::part_number(number).map(Selection::Part),
+        (None, range) => Ok(match range.and_then(ByteRange::parse) {
+            Some(range) => Selection::Range(range, call.head.header(IF_RANGE).map(str::to_owned)),
+            None => Selection::Whole,
+        }),
+    }
+}
+
+/// The `response-*` parameters.
+fn overrides<'c>(call: &'c Call<'_>) -> Result<Vec<(StoredHeader, &'c str)>> {
+    let mut overrides = Vec::new();
+    for (name, value) in call.head.query.iter() {
+        let header = name.strip_prefix("response-").and_then(StoredHeader::from_name);
+        let Some(header) = header.filter(|header| *header != StoredHeader::WebsiteRedirect) else { continue };
+        if call.requester.identity.is_none() {
+            return Err(Code::InvalidRequest
+                .with("Request specific response headers cannot be used for anonymous GET requests."));
+        }
+        if value.contains(|c: char| c.is_ascii_control() && c != '\t') {
+            return Err(S3Error::invalid_argument(name, value, "A header cannot hold control characters."));
+        }
+        overrides.retain(|(other, _)| *other != header);
+        overrides.push((header, value));
+    }
+    Ok(overrides)
+}
+
+fn write_validators(response: &mut Response, info: &ObjectInfo) {
+    response.display("Last-Modified", http_date(info.modified));
+    response.header("ETag", info.etag.quoted());
+}
+
+/// RFC 9110 section 15.4.5: a 304 repeats what a cache needs to refresh its copy.
+fn not_modified(info: &ObjectInfo) -> Response {
+    let mut response = Response::new(304);
+    write_validators(&mut response, info);
+    for header in [StoredHeader::CacheControl, StoredHeader::Expires] {
+        if let Some(value) = info.attributes.header(header) {
+            response.header(header.name(), value);
+        }
+    }
+    response
+}
+
+pub async fn attributes(call: &Call<'_>) -> Result<Response> {
+    const NAME: &str = "x-amz-object-attributes";
+    const KNOWN: [&str; 5] = ["ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"];
+    let (_permit, object) = call.object().await?;
+    let lines = call.head.headers.get_all(NAME).into_iter().map(|line| line.to_str().unwrap_or("?"));
+    let wanted: Vec<&str> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
+    if wanted.is_empty() || wanted.iter().any(|name| !KNOWN.contains(name)) {
+        return Err(S3Error::invalid_argument(
+            NAME,
+            &wanted.join(","),
+            format!("Name one or more of {}.", KNOWN.join(", ")),
+        ));
+    }
+    let limit =
+        params::page_size("x-amz-max-parts", call.head.header("x-amz-max-parts"))?.min(ListQuery::MAX_LIMIT);
+    let after = params::number("x-amz-part-number-marker", call.head.header("x-amz-part-number-marker"))?
+        .unwrap_or(0);
+    let (info, wants) = (&object.info, |name| wanted.contains(&name));
+    if !params::read_conditions(call.head, "").evaluate(info)? {
+        return Ok(not_modified(info));
+    }
+    let mut response = Response::xml(Xml::document("GetObjectAttributesResponse", |xml| {
+        xml.optional("ETag", wants("ETag").then(|| info.etag.bare()));
+        if let Some(checksum) = info.checksum.filter(|_| wants("Checksum")) {
+            xml.element("Checksum", |xml| {
+                xml.text(checksum.algorithm.element(), checksum.base64())
+                    .text("ChecksumType", checksum.kind().name());
+            });
+        }
+        if wants("ObjectParts") && !info.parts.is_empty() {
+            xml.element("ObjectParts", |xml| write_parts(xml, info, after, limit));
+        }
+        xml.optional("StorageClass", wants("StorageClass").then(|| info.attributes.storage_class.name()));
+        xml.optional("ObjectSize", wants("ObjectSize").then_some(info.size));
+    }));
+    response.display("Last-Modified", http_date(info.modified));
+    Ok(response)
+}
+
+fn write_parts(xml: &mut Xml, info: &ObjectInfo, after: u16, limit: usize) {
+    let rest = &info.parts[info.parts.partition_point(|part| part.number <= after)..];
+    let page = &rest[..rest.len().min(limit)];
+    xml.text("PartsCount", info.parts.len()).text("PartNumberMarker", after);
+    xml.optional("NextPartNumberMarker", page.last().map(|part| part.number));
+    xml.text("MaxParts", limit).text("IsTruncated", page.len() < rest.len());
+    for part in page {
+        xml.element("Part", |xml| {
+            checksum_element(xml.text("PartNumber", part.number).text("Size", part.size), part.checksum)
+        });
+    }
+}
