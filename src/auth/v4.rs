@@ -75,13 +75,15 @@ pub fn verify_query(verifier: &Verifier<'_>, head: &Head<'_>) -> Result<Proof> {
     };
     let time = parse_compact_date(claim.date)
         .ok_or_else(|| malformed.with("X-Amz-Date must be like 20130524T000000Z."))?;
-    let life = parameter("X-Amz-Expires")?.parse::<u32>().ok().filter(|life| *life <= sigv4::MAX_EXPIRES);
-    let life =
-        life.ok_or_else(|| malformed.with("X-Amz-Expires must be a number of seconds from 0 to 604800."))?;
+    let life: i64 =
+        parameter("X-Amz-Expires")?.parse().map_err(|_| malformed.with("X-Amz-Expires must be a number."))?;
+    if !(1..=i64::from(sigv4::MAX_EXPIRES)).contains(&life) {
+        return Err(Code::AccessDenied.with("X-Amz-Expires must be from 1 to 604800 seconds."));
+    }
     if time.as_second() > verifier.now.as_second() + MAX_SKEW {
         return Err(Code::AccessDenied.with("Request is not valid yet"));
     }
-    verifier.check_expiry(time.as_second() + i64::from(life))?;
+    verifier.check_expiry(time.as_second() + life)?;
     verify(verifier, head, claim)
 }
 

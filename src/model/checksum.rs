@@ -150,14 +150,10 @@ impl Checksum {
         (self.algorithm, self.value) == (other.algorithm, other.value)
     }
 
-    /// The Base64 value alone.
-    pub fn base64(&self) -> String {
-        BASE64_STANDARD.encode(self.bytes())
-    }
-
     /// The value as headers carry it: a composite ends in its part count.
     pub fn text(&self) -> String {
-        if self.parts == 0 { self.base64() } else { format!("{}-{}", self.base64(), self.parts) }
+        let value = BASE64_STANDARD.encode(self.bytes());
+        if self.parts == 0 { value } else { format!("{value}-{}", self.parts) }
     }
 
     /// The checksum of an object from the checksums and sizes of its parts. `None` if a part has another

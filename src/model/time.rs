@@ -19,7 +19,10 @@ pub fn http_date(time: Timestamp) -> httpdate::HttpDate {
 pub fn parse_http_date(text: &str) -> Option<Timestamp> {
     match httpdate::parse_http_date(text) {
         Ok(time) => time.try_into().ok(),
-        Err(_) => jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text.replace("UTC", "GMT")).ok(),
+        Err(_) => jiff::fmt::rfc2822::DateTimeParser::new()
+            .relaxed_weekday(true)
+            .parse_timestamp(text.replace("UTC", "GMT"))
+            .ok(),
     }
 }
 

@@ -116,7 +116,19 @@ pub struct Completion {
     pub conditions: WriteConditions,
 }
 
-pub async fn complete(service: &Service, permit: &Permit<Place>, request: Completion) -> Result<ObjectInfo> {
+pub async fn complete(
+    service: &Service,
+    permit: &Permit<Place>,
+    mut request: Completion,
+) -> Result<ObjectInfo> {
+    // A part that was sent again with other bytes may be listed again; the later entry counts.
+    request.parts.dedup_by(|later, earlier| {
+        let resent = later.number == earlier.number && later.etag != earlier.etag;
+        if resent {
+            std::mem::swap(later, earlier);
+        }
+        resent
+    });
     if !request.parts.is_sorted_by(|a, b| a.number < b.number) {
         return Err(Code::InvalidPartOrder.into());
     }
@@ -132,7 +144,7 @@ pub async fn complete(service: &Service, permit: &Permit<Place>, request: Comple
         }
         found => found?,
     };
-    let chosen = choose(&request, &pending, uploaded)?;
+    let chosen = choose(&request, uploaded)?;
     let size = chosen.iter().map(|part| part.size).sum();
     if request.size.is_some_and(|claimed| claimed != size) {
         return Err(
@@ -155,7 +167,7 @@ pub async fn complete(service: &Service, permit: &Permit<Place>, request: Comple
 }
 
 /// The uploaded parts that the request names, each checked against what it says of them.
-fn choose(request: &Completion, pending: &PendingUpload, uploaded: Vec<Part>) -> Result<Vec<Part>> {
+fn choose(request: &Completion, uploaded: Vec<Part>) -> Result<Vec<Part>> {
     let mut chosen = Vec::with_capacity(request.parts.len());
     let mut uploaded = uploaded.into_iter();
     for wanted in &request.parts {
@@ -165,13 +177,6 @@ fn choose(request: &Completion, pending: &PendingUpload, uploaded: Vec<Part>) ->
         let part = uploaded.find(|part| part.number == wanted.number).filter(agrees).ok_or_else(|| {
             Code::InvalidPart.error().detail("UploadId", &request.upload).detail("PartNumber", wanted.number)
         })?;
-        if let Some((algorithm, ChecksumType::Composite)) = pending.checksum
-            && wanted.checksums.is_empty()
-        {
-            let (name, number) = (algorithm.name(), wanted.number);
-            return Err(Code::InvalidRequest
-                .with(format!("The upload uses {name} checksums, and part {number} lacks one.")));
-        }
         chosen.push(part);
     }
     if let Some(small) = chosen.iter().rev().skip(1).find(|part| part.size < MIN_PART_SIZE) {

@@ -167,6 +167,10 @@ pub fn claims(head: &Head<'_>, chunked: bool) -> Result<Claims> {
     if named.iter().flatten().any(|other| Some(*other) != algorithm) {
         return Err(Code::InvalidRequest.with("The request names more than one checksum algorithm."));
     }
+    if matches!(named, [None, None, Some(_)]) {
+        return Err(Code::InvalidRequest
+            .with("x-amz-sdk-checksum-algorithm needs an x-amz-checksum-* header or x-amz-trailer."));
+    }
     if head.headers.contains_key("x-amz-trailer") && !chunked {
         return Err(Code::InvalidRequest.with("A trailer needs an aws-chunked body."));
     }

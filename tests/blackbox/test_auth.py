@@ -144,9 +144,16 @@ def test_presigned_url_from_the_future_is_not_yet_valid(put, refused):
     refused(presign_v4(put, skew=3600), 403, "AccessDenied")
 
 
-@parametrize("expires", [604801, -1, "soon"])
-def test_sigv4_expiry_is_a_number_up_to_a_week(put, refused, expires):
-    refused(presign_v4(put, expires=expires), 400, "AuthorizationQueryParametersError")
+@parametrize(
+    "expires, status, code",
+    [
+        (604801, 403, "AccessDenied"),
+        (-1, 403, "AccessDenied"),
+        ("soon", 400, "AuthorizationQueryParametersError"),
+    ],
+)
+def test_sigv4_expiry_is_a_number_up_to_a_week(put, refused, expires, status, code):
+    refused(presign_v4(put, expires=expires), status, code)
 
 
 @parametrize(

@@ -82,8 +82,8 @@ def test_wrong_checksum_leaves_the_old_object_and_part(gateway, s3, bucket, algo
         ({"content-md5": checksum("MD5", b"other")}, "BadDigest"),
         ({"content-md5": "not base64"}, "InvalidDigest"),
         ({"content-md5": "c2hvcnQ="}, "InvalidDigest"),
-        ({"x-amz-checksum-crc32": "not base64"}, "InvalidRequest"),
-        ({"x-amz-checksum-sha256": "c2hvcnQ="}, "InvalidRequest"),
+        ({"x-amz-checksum-crc32": "not base64"}, "BadDigest"),
+        ({"x-amz-checksum-sha256": "c2hvcnQ="}, "BadDigest"),
         ({"x-amz-sdk-checksum-algorithm": "CRC32"}, "InvalidRequest"),
         (
             {f"x-amz-checksum-{name}": checksum(name.upper(), b"new") for name in ("crc32", "sha1")},

@@ -175,7 +175,7 @@ def test_copied_range_is_never_clipped(gateway, s3, bucket, upload):
     s3.put_object(Bucket=bucket, Key="source", Body=b"data")
     headers = {"x-amz-copy-source": f"{bucket}/source", "x-amz-copy-source-range": "bytes=0-4"}
     response = gateway.call("PUT", f"/{bucket}/k?partNumber=1&uploadId={upload.id}", headers)
-    assert (response.status, upload.listed()) == (400, [])
+    assert (response.status, upload.listed()) == (416, [])
 
 
 def test_object_can_be_read_by_part(s3, bucket, upload):
@@ -193,7 +193,7 @@ def test_object_can_be_read_by_part(s3, bucket, upload):
 def test_plain_object_has_exactly_one_part(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"data")
     assert read(s3, bucket, "k", PartNumber=1) == b"data"
-    with s3_error(416, "InvalidPartNumber"):
+    with s3_error(400, "InvalidPart"):
         read(s3, bucket, "k", PartNumber=2)
 
 

@@ -8,6 +8,7 @@ use super::Call;
 use crate::model::identity::AccountId;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::object::ObjectInfo;
+use crate::model::operation::Op;
 use crate::model::time::iso_date;
 use crate::model::{Code, Result, S3Error, uri};
 use crate::ops;
@@ -31,6 +32,8 @@ struct Listing {
     /// The page size as asked for, which may be more than is given.
     asked: usize,
     url_encoded: bool,
+    /// Whether the prefix is echoed as it is, whatever the encoding.
+    plain_prefix: bool,
 }
 
 impl Listing {
@@ -59,7 +62,10 @@ impl Listing {
         if call.query("allow-unordered") == Some("true") && !query.delimiter.is_empty() {
             return Err(Code::InvalidArgument.with("allow-unordered cannot be used with a delimiter."));
         }
-        Ok(Self { query, asked, url_encoded })
+        // The SDKs do not decode the prefix of a version 1 listing, so it is encoded only where XML cannot hold it.
+        let plain_prefix =
+            call.op == Op::ListObjects && !query.prefix.contains(|c: char| c < ' ' && !"\t\n\r".contains(c));
+        Ok(Self { query, asked, url_encoded, plain_prefix })
     }
 
     fn spell<'t>(&self, text: &'t str) -> Cow<'t, str> {
@@ -68,7 +74,9 @@ impl Listing {
 
     fn write_common<T>(&self, xml: &mut Xml, size: &'static str, page: &Page<T>) {
         let delimiter = Some(&self.query.delimiter).filter(|delimiter| !delimiter.is_empty());
-        xml.text("Prefix", self.spell(&self.query.prefix)).text(size, self.asked);
+        let prefix = &self.query.prefix;
+        xml.text("Prefix", if self.plain_prefix { prefix.into() } else { self.spell(prefix) })
+            .text(size, self.asked);
         xml.optional("Delimiter", delimiter.map(|delimiter| self.spell(delimiter)));
         xml.optional("EncodingType", self.url_encoded.then_some("url")).text("IsTruncated", page.truncated);
     }

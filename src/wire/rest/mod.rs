@@ -48,6 +48,11 @@ pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
     if call.head.header("x-amz-acl").is_some_and(|acl| acl != "private") {
         return Err(S3Error::not_implemented("An ACL other than private"));
     }
+    if let Some(expected) = call.head.header("x-amz-expected-bucket-owner")
+        && call.requester.identity.as_ref().map(|caller| caller.account.id) != AccountId::parse(expected)
+    {
+        return Err(crate::model::Code::AccessDenied.into());
+    }
     params::check_version(call.head.query.get("versionId"))?;
     match call.op {
         Op::GetObject | Op::HeadObject => read::object(call).await,

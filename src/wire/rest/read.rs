@@ -137,7 +137,7 @@ pub async fn attributes(call: &Call<'_>) -> Result<Response> {
         xml.optional("ETag", wants("ETag").then(|| info.etag.bare()));
         if let Some(checksum) = info.checksum.filter(|_| wants("Checksum")) {
             xml.element("Checksum", |xml| {
-                xml.text(checksum.algorithm.element(), checksum.base64())
+                xml.text(checksum.algorithm.element(), checksum.text())
                     .text("ChecksumType", checksum.kind().name());
             });
         }
