@@ -11,6 +11,7 @@ use crate::model::BucketName;
 use crate::model::identity::{KeyPair, Secret, check_access_key};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Arguments {
     /// Take the key, endpoint and region from this file, not from BUCKETGATE_ACCESS_KEY and BUCKETGATE_SECRET_KEY
     #[arg(long, value_name = "FILE")]
@@ -75,10 +76,10 @@ impl Arguments {
 
 /// Splits `s3://bucket/key`. The key may be empty.
 pub fn split_url(url: &str) -> Outcome<(BucketName, &str)> {
-    let path = url.strip_prefix("s3://").unwrap_or(url);
+    let wrong = || Failure::WrongCall(format!("`{url}` is not s3://BUCKET/KEY"));
+    let path = url.strip_prefix("s3://").ok_or_else(wrong)?;
     let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
-    let bucket =
-        BucketName::new(bucket).map_err(|_| Failure::WrongCall(format!("`{url}` is not s3://BUCKET/KEY")))?;
+    let bucket = BucketName::new(bucket).map_err(|_| wrong())?;
     Ok((bucket, key))
 }
 

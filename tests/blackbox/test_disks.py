@@ -95,7 +95,7 @@ def test_a_full_disk_answers_507_and_leaves_the_old_object_and_no_litter(launch,
     }
     free = os.statvfs(root).f_bfree
 
-    with s3_error(507, "InsufficientStorage"):
+    with s3_error(507, "InsufficientCapacity"):
         writes[write]()
     wait_until(lambda: os.statvfs(root).f_bfree >= free, "the space is given back")
     assert (temporary_files(root), (root / bucket / "new").exists()) == ([], False)
@@ -110,7 +110,7 @@ def test_a_delete_frees_a_disk_that_has_no_block_left(launch, mounts, metadata):
     s3, bucket = gateway.start(wrapper=mounts.wrapper).client(), gateway.new_bucket()
     with pytest.raises(OSError, match="No space"):
         (root / bucket / "hog").write_bytes(bytes(2 * MIB))
-    assert_error(gateway.call("PUT", f"/{bucket}/k", body=b"1"), 507, "InsufficientStorage")
+    assert_error(gateway.call("PUT", f"/{bucket}/k", body=b"1"), 507, "InsufficientCapacity")
     s3.delete_object(Bucket=bucket, Key="hog")
     s3.put_object(Bucket=bucket, Key="k", Body=b"1")
     assert keys(s3, bucket) == ["k"]

@@ -4,10 +4,12 @@
 //! step, into a real path with no link and no hidden name in it; opening that is safe whatever changed meanwhile.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::{Errno, Result};
@@ -16,6 +18,8 @@ use super::layout;
 
 /// As many links as Linux follows in one path.
 const MAX_LINKS: usize = 40;
+/// Attempts at opening a file that is leased or keeps being replaced.
+const MAX_OPENS: usize = 100;
 
 /// Set once `openat2` proves missing (before Linux 5.6) or filtered out.
 static NO_OPENAT2: AtomicBool = AtomicBool::new(false);
@@ -68,6 +72,27 @@ fn open_by_steps(dir: BorrowedFd<'_>, path: &Path, flags: OFlags) -> Result<Owne
         held = Some(next);
     }
     Err(Errno::NOENT)
+}
+
+/// Opens a regular file for reading; anything else is `NOENT`. It is examined first, since merely opening a
+/// FIFO or a device has effects.
+pub fn open_regular(dir: impl AsFd, path: &Path, wait: Wait) -> Result<(File, Stat)> {
+    let regular =
+        |fd: OwnedFd| fs::fstat(&fd).map(|stat| (kind(&stat) == FileType::RegularFile).then_some((fd, stat)));
+    for _ in 0..MAX_OPENS {
+        let opened = regular(open(&dir, path, OFlags::PATH, wait)?).and_then(|examined| match examined {
+            Some(_) => regular(open(&dir, path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY, wait)?),
+            None => Ok(None),
+        });
+        match opened {
+            // Samba and the NFS server hold leases on files. Opening asks for one back, which takes a moment.
+            Err(Errno::AGAIN) if wait == Wait::Allowed => std::thread::sleep(Duration::from_millis(50)),
+            // On NFS and FUSE, a file that is replaced between its look-up and its opening seems to be gone.
+            Err(Errno::NOENT | Errno::STALE) => {}
+            opened => return opened?.map(|(fd, stat)| (fd.into(), stat)).ok_or(Errno::NOENT),
+        }
+    }
+    Err(Errno::AGAIN)
 }
 
 /// A handle for naming the entries of a directory. It needs no permission to read them.
@@ -124,23 +149,25 @@ impl BucketDir {
     /// the way. A link back to a directory already passed counts as such, which ends every cycle.
     pub fn trail(&self, path: &Path) -> Result<Option<Trail>> {
         let mut trail = Trail { directories: vec![PathBuf::new()], missing: PathBuf::new() };
+        let mut held: Option<OwnedFd> = None;
         let mut names = path.iter();
         while let Some(name) = names.next() {
-            let next = trail.end().join(name);
-            let Some((_, stat)) = self.examine(&next)? else {
+            let mut real = trail.end().join(name);
+            let Some(mut reached) = examine(held.as_ref().unwrap_or(&self.fd), Path::new(name))? else {
                 trail.missing = Path::new(name).iter().chain(names).collect();
                 break;
             };
-            let reached =
-                if kind(&stat) == FileType::Symlink { self.follow(&next)? } else { Some((next, stat)) };
-            match reached {
-                Some((real, stat))
-                    if kind(&stat) == FileType::Directory && !trail.directories.contains(&real) =>
-                {
-                    trail.directories.push(real);
-                }
-                _ => return Ok(None),
+            if kind(&reached.1) == FileType::Symlink {
+                let Some((target, _)) = self.follow(&real)? else { return Ok(None) };
+                let Some(examined) = examine(&self.fd, &target)? else { return Ok(None) };
+                (real, reached) = (target, examined);
             }
+            let passed = trail.directories.iter().any(|passed| passed.as_os_str() == real.as_os_str());
+            if passed || kind(&reached.1) != FileType::Directory {
+                return Ok(None);
+            }
+            trail.directories.push(real);
+            held = Some(reached.0);
         }
         Ok(Some(trail))
     }
@@ -169,7 +196,7 @@ impl BucketDir {
                 return Ok(None);
             }
             real.push(name);
-            let Some((handle, stat)) = self.examine(&real)? else { return Ok(None) };
+            let Some((handle, stat)) = examine(&self.fd, &real)? else { return Ok(None) };
             if kind(&stat) != FileType::Symlink {
                 continue;
             }
@@ -186,7 +213,7 @@ impl BucketDir {
             }
             pending.extend(target.iter().rev().filter(|name| *name != ".").map(OsStr::to_owned));
         }
-        Ok(self.examine(&real)?.map(|(_, stat)| (real, stat)))
+        Ok(examine(&self.fd, &real)?.map(|(_, stat)| (real, stat)))
     }
 
     /// An absolute link target as a path within the bucket.
@@ -194,12 +221,12 @@ impl BucketDir {
         let rest = target.strip_prefix(&self.path).ok();
         rest.or_else(|| target.strip_prefix(self.path.canonicalize().ok()?).ok()).map(Path::to_owned)
     }
+}
 
-    /// What is at a real path, without following it or opening it for I/O.
-    fn examine(&self, path: &Path) -> Result<Option<(OwnedFd, Stat)>> {
-        let handle = present(open(&self.fd, path, OFlags::PATH | OFlags::NOFOLLOW, Wait::Allowed))?;
-        handle.map(|handle| fs::fstat(&handle).map(|stat| (handle, stat))).transpose()
-    }
+/// What is at a real path, without following it or opening it for I/O.
+fn examine(dir: impl AsFd, path: &Path) -> Result<Option<(OwnedFd, Stat)>> {
+    let handle = present(open(dir, path, OFlags::PATH | OFlags::NOFOLLOW, Wait::Allowed))?;
+    handle.map(|handle| fs::fstat(&handle).map(|stat| (handle, stat))).transpose()
 }
 
 #[cfg(test)]

@@ -93,18 +93,35 @@ fn mark(volume: &Volume, dir: &OwnedFd) -> rustix::io::Result<()> {
 /// Removes the directory at the real path `path`, and those above it, for as long as each is ours and empty.
 /// What cannot be removed stays: an empty directory is no key and no prefix.
 pub fn prune(volume: &Volume, bucket: &BucketDir, path: &Path) {
-    for path in path.ancestors().take_while(|path| !path.as_os_str().is_empty()) {
-        if !matches!(remove_if_ours(volume, bucket, path), Ok(true) | Err(Errno::NOENT)) {
+    let mut held: Vec<(OwnedFd, &OsStr)> = Vec::new();
+    for name in path {
+        let Ok(dir) = confine::open_dir(held.last().map_or(&bucket.fd, |(dir, _)| dir), Path::new(name))
+        else {
+            break;
+        };
+        held.push((dir, name));
+    }
+    while let Some((dir, name)) = held.pop() {
+        let parent = held.last().map_or(&bucket.fd, |(dir, _)| dir);
+        if !matches!(
+            remove_if_ours(volume, parent, name, &dir, path.starts_with(OWN)),
+            Ok(true) | Err(Errno::NOENT)
+        ) {
             break;
         }
     }
 }
 
-fn remove_if_ours(volume: &Volume, bucket: &BucketDir, path: &Path) -> rustix::io::Result<bool> {
-    let (parent, name) = confine::split(path);
-    let dir = confine::read_dir(&bucket.fd, path)?;
-    let remove = || fs::unlinkat(confine::open_dir(&bucket.fd, parent)?, name, AtFlags::REMOVEDIR);
-    if path.starts_with(OWN) || fs::fgetxattr(&dir, MADE_XATTR, &mut [0u8; 8][..]).is_ok() {
+fn remove_if_ours(
+    volume: &Volume,
+    parent: &OwnedFd,
+    name: &OsStr,
+    dir: &OwnedFd,
+    own: bool,
+) -> rustix::io::Result<bool> {
+    let dir = confine::read_dir(dir, Path::new(""))?;
+    let remove = || fs::unlinkat(parent, name, AtFlags::REMOVEDIR);
+    if own || fs::fgetxattr(&dir, MADE_XATTR, &mut [0u8; 8][..]).is_ok() {
         return remove().map(|()| true);
     }
     if fs::statat(&dir, MADE, AtFlags::SYMLINK_NOFOLLOW).is_err() || names(&dir, Path::new(""), 2)?.len() != 1

@@ -42,7 +42,10 @@ pub fn is_hidden(name: &[u8]) -> bool {
     let starts =
         |prefix: &str| name.get(..prefix.len()).is_some_and(|n| n.eq_ignore_ascii_case(prefix.as_bytes()));
     matches!(name.first(), Some(b'.' | b'~' | b'#' | b'@'))
-        && (starts(OWN) || starts(".nfs") || FOREIGN.iter().any(|f| f.as_bytes().eq_ignore_ascii_case(name)))
+        && (starts(OWN)
+            || starts(".nfs")
+            || starts(".fuse_hidden")
+            || FOREIGN.iter().any(|f| f.as_bytes().eq_ignore_ascii_case(name)))
 }
 
 pub fn is_plain_name(name: &str) -> bool {

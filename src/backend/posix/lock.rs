@@ -24,7 +24,8 @@ pub struct KeyLock {
 }
 
 impl KeyLock {
-    pub fn take(volume: &Volume, bucket: &BucketDir, id: &ObjectId) -> io::Result<Self> {
+    /// With [`Wait::Never`] it fails rather than wait for another holder.
+    pub fn take(volume: &Volume, bucket: &BucketDir, id: &ObjectId, wait: Wait) -> io::Result<Self> {
         let file = match open(&volume.root) {
             // A root that only holds links to shares need not be writable.
             Err(Errno::ACCESS | Errno::PERM | Errno::ROFS) => open(&bucket.fd),
@@ -39,7 +40,8 @@ impl KeyLock {
             l_len: 1,
             l_pid: 0,
         };
-        while let Err(errno) = fcntl(&file, FcntlArg::F_OFD_SETLKW(&range)) {
+        let request = if wait == Wait::Allowed { FcntlArg::F_OFD_SETLKW } else { FcntlArg::F_OFD_SETLK };
+        while let Err(errno) = fcntl(&file, request(&range)) {
             if errno != nix::errno::Errno::EINTR {
                 return Err(errno.into());
             }

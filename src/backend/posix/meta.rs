@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, XattrFlags};
+use rustix::fs::{self, AtFlags, Mode, XattrFlags};
 use rustix::io::Errno;
 
 use super::confine::{self, Wait, present};
@@ -66,13 +66,13 @@ pub fn read_sidecar(
     stamp: Stamp,
     wait: Wait,
 ) -> std::io::Result<Option<Record>> {
-    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY;
-    let Some(file) = present(confine::open(dir, &sidecar_path(path), flags, wait))? else { return Ok(None) };
-    let stat = fs::fstat(&file)?;
-    if confine::kind(&stat) != FileType::RegularFile || stat.st_size as u64 > MAX_SIDECAR {
+    let Some((file, stat)) = present(confine::open_regular(dir, &sidecar_path(path), wait))? else {
+        return Ok(None);
+    };
+    if stat.st_size as u64 > MAX_SIDECAR {
         return Ok(None);
     }
-    let bytes = sys::read_at(&file.into(), 0, stat.st_size as usize, wait == Wait::Never)?;
+    let bytes = sys::read_at(&file, 0, stat.st_size as usize, wait == Wait::Never)?;
     if bytes.len() < stat.st_size as usize {
         return Err(Errno::AGAIN.into());
     }

@@ -26,7 +26,6 @@ use async_trait::async_trait;
 use prometheus::Histogram;
 use rustix::io::Errno;
 
-use self::staging::Staged;
 use self::volume::Volume;
 use super::pool::Pool;
 use super::{Amendment, Backend, Object, ObjectId, Source, Uploads};
@@ -126,16 +125,20 @@ impl Backend for Posix {
         conditions: WriteConditions,
     ) -> Result<ObjectInfo> {
         let (target, id) = (id.clone(), id.clone());
-        let start = move |volume: &Volume, whole: bool| {
-            let create = if whole { Staged::named } else { Staged::unnamed };
-            write::stage(&volume.bucket(&target.bucket)?, &target.key, create)
-        };
+        let start = move |volume: &Volume| write::stage(&volume.bucket(&target.bucket)?, &target.key);
         let received = self.receive(body, start).await?;
         let (size, etag, checksum) = body.summary()?;
         let info = ObjectInfo {
             checksum: Some(checksum),
             ..ObjectInfo::new(size, Timestamp::now(), etag, attributes)
         };
+        let started = Instant::now();
+        if let Some(small) = received.small()
+            && write::put_at_once(&self.volume, &id, small, &info, &conditions)?
+        {
+            self.pool.observe(started);
+            return Ok(info);
+        }
         self.run(move |volume| {
             let staged = received.finish(volume)?;
             write::publish(volume, &volume.bucket(&id.bucket)?, &id, staged, info, &conditions)

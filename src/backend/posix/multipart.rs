@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use rustix::fs::{self, OFlags};
+use rustix::fs;
 use serde::{Deserialize, Serialize};
 
 use super::confine::{self, BucketDir, Wait, present};
@@ -34,7 +34,6 @@ const MANIFEST: &str = "upload";
 const MAX_MANIFEST: u64 = 256 << 10;
 /// The most that one job copies, so that each stays within the backend's deadline.
 const COPY_STEP: u64 = 64 << 20;
-const READ: OFlags = OFlags::RDONLY.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
 
 #[derive(Serialize, Deserialize)]
 struct Manifest {
@@ -58,8 +57,8 @@ fn open_upload(bucket: &BucketDir, upload: &str) -> Result<OwnedFd> {
 fn read_manifest(bucket: &BucketDir, upload: &str) -> Result<(OwnedFd, PendingUpload)> {
     let dir = open_upload(bucket, upload)?;
     let mut bytes = Vec::new();
-    if let Some(file) = present(confine::open(&dir, Path::new(MANIFEST), READ, Wait::Allowed))? {
-        File::from(file).take(MAX_MANIFEST).read_to_end(&mut bytes)?;
+    if let Some((file, _)) = present(confine::open_regular(&dir, Path::new(MANIFEST), Wait::Allowed))? {
+        file.take(MAX_MANIFEST).read_to_end(&mut bytes)?;
     }
     let manifest: Manifest = record::decode(&bytes).ok_or_else(|| no_such_upload(upload))?;
     let checksum = manifest.checksum.and_then(|(algorithm, composite)| {
@@ -91,11 +90,12 @@ fn part_name(number: u16) -> String {
 
 /// Opens a part. Its file ends in its record and then that record's length, in one byte.
 fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(File, Part)>> {
-    let Some(file) = present(confine::open(dir, Path::new(&part_name(number)), READ, Wait::Allowed))? else {
+    let Some((file, stat)) =
+        present(confine::open_regular(dir, Path::new(&part_name(number)), Wait::Allowed))?
+    else {
         return Ok(None);
     };
-    let file = File::from(file);
-    let length = file.metadata()?.len();
+    let length = stat.st_size as u64;
     let mut tail = vec![0; length.min(256) as usize];
     let tail_at = length - tail.len() as u64;
     file.read_exact_at(&mut tail, tail_at)?;
@@ -217,7 +217,7 @@ impl Uploads for Posix {
     ) -> Result<Part> {
         let (source, name) = (id.bucket.clone(), upload.to_owned());
         // Staged beside the upload's directory, so that an abort meanwhile can still remove that.
-        let start = move |volume: &Volume, _whole: bool| {
+        let start = move |volume: &Volume| {
             let uploads = present(confine::open_dir(&volume.bucket(&source)?.fd, Path::new(UPLOADS)))?;
             Ok(Staged::unnamed(uploads.ok_or_else(|| no_such_upload(&name))?)?)
         };
@@ -271,7 +271,7 @@ impl Uploads for Posix {
         let mut joining = self
             .run(move |volume| {
                 let (bucket, dir, _) = find(volume, &target, &name)?;
-                let staged = write::stage(&bucket, &target.key, Staged::unnamed)?;
+                let staged = write::stage(&bucket, &target.key)?;
                 Ok(Joining { dir, staged, parts: parts.into_iter(), current: None, upload: name.into() })
             })
             .await?;

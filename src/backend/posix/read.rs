@@ -6,11 +6,10 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
+use rustix::fs::{self, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait, present};
@@ -40,31 +39,10 @@ pub struct Found {
     pub info: ObjectInfo,
 }
 
-/// Opens the file at a real path if it is a regular one. It is examined first, since merely opening a FIFO or
-/// a device has effects.
-fn open_regular(dir: impl AsFd, path: &Path, wait: Wait) -> rustix::io::Result<(File, Stat)> {
-    let regular =
-        |stat: Stat| if confine::kind(&stat) == FileType::RegularFile { Ok(stat) } else { Err(Errno::NOENT) };
-    regular(fs::fstat(confine::open(&dir, path, OFlags::PATH, wait)?)?)?;
-    let open = || confine::open(&dir, path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY, wait);
-    let mut opened = open();
-    // Samba and the NFS server hold leases on files. Opening asks for one back, which takes a moment.
-    for _ in 0..250 {
-        if wait == Wait::Never || !matches!(opened, Err(Errno::AGAIN)) {
-            break;
-        }
-        std::thread::sleep(Duration::from_millis(20));
-        opened = open();
-    }
-    let file = File::from(opened?);
-    let stat = regular(fs::fstat(&file)?)?;
-    Ok((file, stat))
-}
-
-fn open_described(dir: impl AsFd, path: PathBuf, wait: Wait) -> io::Result<Found> {
+fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::Result<Found> {
     let mut attempts = 0;
     loop {
-        let (file, stat) = open_regular(&dir, &path, wait)?;
+        let (file, stat) = confine::open_regular(&dir, &path, wait)?;
         let stamp = Stamp::of(&stat);
         let mut record = meta::read_xattr(|buffer| fs::fgetxattr(&file, meta::XATTR, buffer))?;
         if record.is_none() {
@@ -72,20 +50,22 @@ fn open_described(dir: impl AsFd, path: PathBuf, wait: Wait) -> io::Result<Found
             // Unlike an xattr, a sidecar can move on between our opening the file and reading it.
             attempts += 1;
             if attempts < 8 && !record.as_ref().is_some_and(|record| record.stamp.describes(stamp)) {
-                let now = fs::fstat(confine::open(&dir, &path, OFlags::PATH, wait)?)?;
-                if now.st_ino != stat.st_ino {
+                let now = fs::fstat(confine::open(&dir, &path, OFlags::PATH, wait)?);
+                if now.map(|now| now.st_ino) != Ok(stat.st_ino) {
                     continue;
                 }
             }
         }
-        return Ok(Found { file, stat, path, info: record::describe(stamp, record) });
+        let mut info = record::describe(key.as_bytes(), stamp, record);
+        record::guess_type(&mut info, key);
+        return Ok(Found { file, stat, path, info });
     }
 }
 
 /// Opens the regular file that `path` leads to within the bucket.
-pub fn open_at(bucket: &BucketDir, path: &Path) -> Result<Option<Found>> {
+pub fn open_at(bucket: &BucketDir, key: &str, path: &Path) -> Result<Option<Found>> {
     let open = |path: PathBuf| {
-        open_described(&bucket.fd, path, Wait::Allowed)
+        open_described(&bucket.fd, key, path, Wait::Allowed)
             .map_err(|e| Errno::from_io_error(&e).unwrap_or(Errno::IO))
     };
     match open(path.to_owned()) {
@@ -103,8 +83,7 @@ pub fn find(bucket: &BucketDir, key: &str) -> Result<Option<Found>> {
     let plain = layout::plain_path(key);
     // The plain path is tried again last: a write may move a key there from its escaped one while we look.
     for path in plain.iter().chain([&layout::escaped_path(key)]).chain(&plain) {
-        if let Some(mut found) = open_at(bucket, path)? {
-            record::guess_type(&mut found.info, key);
+        if let Some(found) = open_at(bucket, key, path)? {
             return Ok(Some(found));
         }
     }
@@ -117,17 +96,12 @@ pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<Found> {
         return None;
     }
     let path = layout::plain_path(&id.key)?;
-    let mut found = match open_described(&volume.root, Path::new(&*id.bucket).join(&path), Wait::Never) {
+    match open_described(&volume.root, &id.key, Path::new(&*id.bucket).join(&path), Wait::Never) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => {
-            let (flags, resolve) =
-                (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::CACHED | ResolveFlags::NO_XDEV);
-            let bucket = fs::openat2(&volume.root, &*id.bucket, flags, Mode::empty(), resolve).ok()?;
-            open_described(bucket, path, Wait::Never).ok()?
+            open_described(volume.bucket_at_once(&id.bucket)?.fd, &id.key, path, Wait::Never).ok()
         }
-        result => result.ok()?,
-    };
-    record::guess_type(&mut found.info, &id.key);
-    Some(found)
+        result => result.ok(),
+    }
 }
 
 impl Found {

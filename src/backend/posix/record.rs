@@ -61,8 +61,9 @@ impl Stamp {
     }
 
     /// An entity tag that follows the file's changes. Its multipart shape tells clients that it is no MD5.
-    fn etag(self) -> ETag {
-        let mut md5 = Md5::new();
+    /// The key is part of it because s3cmd takes objects with equal tags for copies of each other.
+    fn etag(self, key: &[u8]) -> ETag {
+        let mut md5 = Md5::new_with_prefix(key);
         md5.update(self.size.to_le_bytes());
         md5.update(self.seconds.to_le_bytes());
         md5.update(self.nanoseconds.to_le_bytes());
@@ -177,20 +178,20 @@ impl Record {
         if parts.iter().try_fold(0u64, |sum, part| sum.checked_add(part.size)) != Some(stamp.size) {
             parts.clear();
         }
-        let etag = etag.unwrap_or_else(|| stamp.etag());
+        let etag = etag.unwrap_or_else(|| stamp.etag(b""));
         ObjectInfo { size: stamp.size, modified, etag, checksum, parts, upload_id, attributes }
     }
 }
 
 /// Describes the file with this stamp. Of a record that no longer matches, only what the writer said about
 /// the content still counts: not its entity tag, checksums, owner or grants.
-pub fn describe(file: Stamp, record: Option<Record>) -> ObjectInfo {
+pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
     let attributes = match record {
         Some(record) if record.stamp.describes(file) => return record.into_info(),
         Some(stale) => Attributes { owner: None, ..stale.into_info().attributes },
         None => Attributes::default(),
     };
-    ObjectInfo::new(file.size, file.time(), file.etag(), attributes)
+    ObjectInfo::new(file.size, file.time(), file.etag(key), attributes)
 }
 
 /// Gives an object that has no content type the one that its extension suggests.
@@ -223,6 +224,6 @@ mod tests {
         let bytes = encode(&Record::new(stamp, &info)).unwrap();
         assert_eq!(hex::encode(&bytes), VERSION_1);
         assert!(bytes.len() <= 56);
-        assert_eq!(describe(stamp, decode(&bytes)), info);
+        assert_eq!(describe(b"k", stamp, decode(&bytes)), info);
     }
 }

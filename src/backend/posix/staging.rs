@@ -30,7 +30,7 @@ pub struct Staged {
 }
 
 impl Staged {
-    /// A hidden file in `dir`: the cheaper kind, for what is written and published in one go.
+    /// A hidden file in `dir`.
     pub fn named(dir: OwnedFd) -> io::Result<Self> {
         let name = layout::temporary_name();
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
@@ -46,6 +46,10 @@ impl Staged {
             // This gives the real error too, where there is one.
             _ => Self::named(dir),
         }
+    }
+
+    pub fn has_name(&self) -> bool {
+        self.name.is_some()
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -109,8 +113,7 @@ impl Staged {
     /// between machines.
     pub fn link(&mut self, dir: impl AsFd, name: &OsStr) -> rustix::io::Result<()> {
         let Some(temporary) = &self.name else {
-            let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
-            return fs::linkat(fs::CWD, path, dir, name, AtFlags::SYMLINK_FOLLOW);
+            return self.link_unnamed(dir, name);
         };
         match fs::linkat(&self.dir, temporary, &dir, name, AtFlags::empty()) {
             // Some filesystems have no hard links.
@@ -124,6 +127,25 @@ impl Staged {
         }
         self.name = None;
         Ok(())
+    }
+
+    /// Publishes an unnamed file as `name` in the directory where it began. `false` if that did not work.
+    pub fn link_in_place(&mut self, name: &OsStr) -> bool {
+        self.name.is_none() && self.link_unnamed(&self.dir, name).is_ok()
+    }
+
+    fn link_unnamed(&self, dir: impl AsFd, name: &OsStr) -> rustix::io::Result<()> {
+        match fs::linkat(&self.file, "", &dir, name, AtFlags::EMPTY_PATH) {
+            // Before Linux 6.10 that form needs a privilege.
+            Err(Errno::NOENT) => fs::linkat(
+                fs::CWD,
+                format!("/proc/self/fd/{}", self.file.as_raw_fd()),
+                dir,
+                name,
+                AtFlags::SYMLINK_FOLLOW,
+            ),
+            linked => linked,
+        }
     }
 
     fn remove_name(&self) {

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::{self, Mode, OFlags};
+use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, present};
@@ -74,6 +74,18 @@ impl Volume {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let fd = present(fs::openat(&self.root, name, flags, Mode::empty()))?;
         Ok(fd.map(|fd| BucketDir { fd, path: self.settings.root.join(name) }))
+    }
+
+    /// Opens a bucket that is on the root's local filesystem, if that needs no waiting.
+    pub fn bucket_at_once(&self, name: &str) -> Option<BucketDir> {
+        if self.medium == Medium::Network {
+            return None;
+        }
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let fd =
+            fs::openat2(&self.root, name, flags, Mode::empty(), ResolveFlags::CACHED | ResolveFlags::NO_XDEV)
+                .ok()?;
+        Some(BucketDir { fd, path: self.settings.root.join(name) })
     }
 
     pub fn bucket(&self, name: &str) -> Result<BucketDir> {

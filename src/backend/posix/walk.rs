@@ -157,15 +157,19 @@ impl<'a> Walker<'a> {
     /// Enters a directory, unless it rolls up and a glance shows that it holds a key: then `true`.
     fn directory(&mut self, entry: &Entry, floor: &[u8]) -> Result<bool> {
         let Some(frame) = self.frames.last() else { return Ok(false) };
-        let mut real = frame.real.join(frame.snapshot.name(entry));
+        let name = frame.snapshot.name(entry);
+        let mut real = frame.real.join(&name);
         if entry.uncertain {
             let Some((target, _)) = skippable(self.bucket.follow(&real))?.flatten() else { return Ok(false) };
             real = target;
         }
-        if self.above.contains(&real) || self.frames.iter().any(|frame| frame.real == real) {
+        let mut passed = self.above.iter().chain(self.frames.iter().map(|frame| &frame.real));
+        if passed.any(|passed| passed.as_os_str() == real.as_os_str()) {
             return Ok(false);
         }
-        let Some(dir) = skippable(confine::open_dir(&self.bucket.fd, &real))? else { return Ok(false) };
+        let (from, path) =
+            if entry.uncertain { (&self.bucket.fd, &*real) } else { (&frame.dir, Path::new(&name)) };
+        let Some(dir) = skippable(confine::open_dir(from, path))? else { return Ok(false) };
         let rolls_up = self.spelling == Spelling::Plain
             && floor <= &self.key[..]
             && self.query.rollup(&self.key).is_some();
@@ -233,7 +237,7 @@ impl<'a> Walker<'a> {
                     continue;
                 }
             }
-            return Ok(Some(record::describe(stamp, record)));
+            return Ok(Some(record::describe(&self.key, stamp, record)));
         }
     }
 }

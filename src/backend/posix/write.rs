@@ -4,10 +4,11 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
+use bytes::Bytes;
 use rustix::fs::{self, AtFlags, FileType, Timespec, Timestamps};
 use rustix::io::Errno;
 
-use super::confine::{self, BucketDir, present};
+use super::confine::{self, BucketDir, Wait, present};
 use super::lock::KeyLock;
 use super::record::{Record, Stamp};
 use super::staging::Staged;
@@ -23,9 +24,9 @@ use crate::model::{Code, Result};
 const COARSEST_TICK: i64 = 2;
 
 /// Starts the file that will become `key`.
-pub fn stage(bucket: &BucketDir, key: &str, create: fn(OwnedFd) -> io::Result<Staged>) -> Result<Staged> {
+pub fn stage(bucket: &BucketDir, key: &str) -> Result<Staged> {
     let path = layout::plain_path(key).unwrap_or_default();
-    Ok(retry_races(|| create(dirs::nearest(bucket, confine::split(&path).0)?))?)
+    Ok(retry_races(|| Staged::unnamed(dirs::nearest(bucket, confine::split(&path).0)?))?)
 }
 
 /// A file that is ready to be published.
@@ -111,6 +112,32 @@ impl Slot {
     }
 }
 
+/// Writes a small object on the caller's thread, if nothing needs a sync, its directory is local and in memory,
+/// and nobody else holds its key. `false` if it has to go to the pool.
+pub fn put_at_once(
+    volume: &Volume,
+    id: &ObjectId,
+    body: &[Bytes],
+    info: &ObjectInfo,
+    conditions: &WriteConditions,
+) -> Result<bool> {
+    let Some(path) = layout::plain_path(&id.key).filter(|_| !volume.is_durable()) else { return Ok(false) };
+    let Some(bucket) = volume.bucket_at_once(&id.bucket) else { return Ok(false) };
+    let (parent, name) = confine::split(&path);
+    let dir = confine::open(&bucket.fd, parent, fs::OFlags::PATH | fs::OFlags::DIRECTORY, Wait::Never);
+    let Some(mut staged) = dir.ok().and_then(|dir| Staged::unnamed(dir).ok()) else { return Ok(false) };
+    staged.append_all(volume, body)?;
+    let mut sealed = seal(volume, staged, info, None)?;
+    // Making a key that has no file anywhere replaces nothing, so `link` alone settles any race.
+    let no_escaped_keys =
+        || matches!(confine::open_dir(&bucket.fd, Path::new(layout::ESCAPED_KEYS)), Err(Errno::NOENT));
+    if sealed.in_xattr && conditions.is_empty() && no_escaped_keys() && sealed.staged.link_in_place(name) {
+        return Ok(true);
+    }
+    let Ok(lock) = KeyLock::take(volume, &bucket, id, Wait::Never) else { return Ok(false) };
+    commit(volume, &bucket, id, (sealed, lock), info, conditions).map(|()| true)
+}
+
 /// Makes a staged file the object `id`.
 pub fn publish(
     volume: &Volume,
@@ -122,7 +149,25 @@ pub fn publish(
 ) -> Result<ObjectInfo> {
     info.modified = Timestamp::now();
     let sealed = seal(volume, staged, &info, None)?;
-    let lock = KeyLock::take(volume, bucket, id)?;
+    commit(
+        volume,
+        bucket,
+        id,
+        (sealed, KeyLock::take(volume, bucket, id, Wait::Allowed)?),
+        &info,
+        conditions,
+    )?;
+    Ok(info)
+}
+
+fn commit(
+    volume: &Volume,
+    bucket: &BucketDir,
+    id: &ObjectId,
+    (sealed, lock): (Sealed, KeyLock),
+    info: &ObjectInfo,
+    conditions: &WriteConditions,
+) -> Result<()> {
     let mut current = None;
     if !conditions.is_empty() || !sealed.in_xattr {
         current = match read::find(bucket, &id.key) {
@@ -135,7 +180,7 @@ pub fn publish(
     // The file is closed here: NFS keeps one that is replaced while open, under a `.nfs` name.
     let previous = current.map(|found| Record::new(Stamp::of(&found.stat), &found.info));
     let (plain, escaped) = (layout::plain_path(&id.key), layout::escaped_path(&id.key));
-    let placing = Placing { volume, bucket, info: &info, previous, exclusive: conditions.must_create() };
+    let placing = Placing { volume, bucket, info, previous, exclusive: conditions.must_create() };
     let placed = placing.place(sealed, plain.as_deref(), &escaped).inspect_err(|_| {
         for path in plain.iter().chain([&escaped]) {
             dirs::prune(volume, bucket, confine::split(path).0);
@@ -148,8 +193,7 @@ pub fn publish(
         remove(volume, bucket, &twin)?;
     }
     drop(lock);
-    volume.sync_dir(&placed.dir)?;
-    Ok(info)
+    Ok(volume.sync_dir(&placed.dir)?)
 }
 
 struct Placing<'a> {
@@ -186,7 +230,7 @@ impl Placing<'_> {
                     written => written?,
                 }
             }
-            let moved = match self.exclusive {
+            let moved = match self.exclusive || (!slot.occupied && !sealed.staged.has_name()) {
                 true => sealed.staged.link(&slot.dir, name),
                 false => sealed.staged.rename(&slot.dir, name),
             };
@@ -196,7 +240,9 @@ impl Placing<'_> {
             }
             match moved {
                 Ok(()) => return Ok(slot),
-                Err(Errno::EXIST) if read::open_at(self.bucket, &slot.path)?.is_some() => {
+                Err(Errno::EXIST)
+                    if self.exclusive && read::open_at(self.bucket, "", &slot.path)?.is_some() =>
+                {
                     return Err(Code::PreconditionFailed.error().detail("Condition", "If-None-Match"));
                 }
                 Err(Errno::XDEV) => {
@@ -222,7 +268,7 @@ fn remove(volume: &Volume, bucket: &BucketDir, slot: &Slot) -> Result<()> {
 
 pub fn delete(volume: &Volume, id: &ObjectId, conditions: &WriteConditions) -> Result<()> {
     let bucket = volume.bucket(&id.bucket)?;
-    let _lock = KeyLock::take(volume, &bucket, id)?;
+    let _lock = KeyLock::take(volume, &bucket, id, Wait::Allowed)?;
     if !conditions.is_empty() {
         let Some(current) = read::find(&bucket, &id.key)? else { return Ok(()) };
         conditions.check(Some(&current.info))?;
@@ -243,7 +289,7 @@ pub fn amend(
     change: Amendment,
 ) -> Result<ObjectInfo> {
     let bucket = volume.bucket(&id.bucket)?;
-    let _lock = KeyLock::take(volume, &bucket, id)?;
+    let _lock = KeyLock::take(volume, &bucket, id, Wait::Allowed)?;
     let mut found = read::find(&bucket, &id.key)?.ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
     change(&mut found.info);

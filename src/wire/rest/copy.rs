@@ -23,7 +23,7 @@ async fn source(call: &Call<'_>) -> Result<Source> {
     };
     let (path, query) = header.split_once('?').unwrap_or((header, ""));
     params::check_version(Query::parse(query)?.get("versionId"))?;
-    let path = uri::decode(path).map_err(|_| invalid())?;
+    let path = uri::decode_form(path).map_err(|_| invalid())?;
     let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(invalid)?;
     let (bucket, key) = (BucketName::new(bucket).map_err(|_| invalid())?, ObjectKey::new(key)?);
     let opened =
