@@ -9,6 +9,7 @@ mod cli;
 mod config;
 mod model;
 mod ops;
+mod policy;
 mod record;
 mod server;
 mod sys;

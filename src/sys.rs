@@ -13,6 +13,14 @@ pub fn duplicate(socket: &impl AsRawFd) -> io::Result<OwnedFd> {
     unsafe { BorrowedFd::borrow_raw(socket.as_raw_fd()) }.try_clone_to_owned()
 }
 
+/// Bytes that a TCP socket has accepted and its peer has not acknowledged. The count outlives a reset.
+pub fn unacknowledged(socket: &impl AsRawFd) -> u64 {
+    let mut count: libc::c_int = 0;
+    // SAFETY: this request writes one `c_int` through the pointer, and `socket` keeps its descriptor open.
+    let status = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
+    if status == 0 { count.try_into().unwrap_or(0) } else { 0 }
+}
+
 /// Reads up to `length` bytes into a new buffer without zeroing it first. With `cached_only` it fails
 /// with `WouldBlock` rather than wait for the disk.
 pub fn read_at(file: &File, offset: u64, length: usize, cached_only: bool) -> io::Result<Vec<u8>> {

@@ -1,27 +1,75 @@
 //! The one access decision. It is pure: all that it needs is passed in.
 
+mod decide;
+mod facts;
+#[cfg(test)]
+mod tests;
+
 use std::ops::Deref;
 use std::sync::Arc;
 
+pub use self::decide::{Decision, Reason, decide, may_assume};
+pub use self::facts::RequestFacts;
 use crate::catalog::{Bucket, Identity};
-use crate::model::operation::{Effect, Op};
-use crate::model::{Code, ObjectKey, Result};
+use crate::model::action::Action;
+use crate::model::identity::AccountId;
+use crate::model::object::Attributes;
+use crate::model::{BucketName, ObjectKey};
+use crate::policy::Policy;
 
-/// What a request is about.
-pub trait Resource {
-    fn bucket(&self) -> Option<&Bucket>;
+/// What is asked: may `caller` do `action` to this resource?
+#[derive(Clone, Copy)]
+pub struct Question<'a> {
+    /// `None` is anonymous.
+    pub caller: Option<&'a Arc<Identity>>,
+    pub action: Action,
+    /// The resource's ARN, less `arn:aws:s3:::`, in two pieces.
+    pub path: (&'a str, Option<&'a str>),
+    /// `None` where the resource is the caller's own account, as for making a bucket.
+    pub bucket: Option<&'a Bucket>,
+    /// The bucket's policy, or a candidate for it.
+    pub policy: Option<&'a Policy>,
+    pub subject: Subject<'a>,
+    pub request: &'a dyn RequestFacts,
+    /// Whether the caller agreed to be charged.
+    pub offers_to_pay: bool,
 }
 
-/// The caller's own account, as for listing its buckets or making one.
-impl Resource for () {
+/// What is known of the thing at a key.
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    Nothing,
+    Object(&'a Attributes),
+    /// The object that the request is making, as when it sets an ACL or tags on the way.
+    NewObject,
+    /// An upload, and the account that began it.
+    Upload(Option<AccountId>),
+}
+
+/// What a permit can be for.
+pub trait Resource {
+    fn bucket(&self) -> Option<&Bucket>;
+    fn path(&self) -> (&str, Option<&str>);
+}
+
+/// The caller's own account, with the name of the bucket that it is to get, if any.
+impl Resource for Option<BucketName> {
     fn bucket(&self) -> Option<&Bucket> {
         None
+    }
+
+    fn path(&self) -> (&str, Option<&str>) {
+        (self.as_deref().unwrap_or("*"), None)
     }
 }
 
 impl Resource for Arc<Bucket> {
     fn bucket(&self) -> Option<&Bucket> {
         Some(self)
+    }
+
+    fn path(&self) -> (&str, Option<&str>) {
+        (&self.name, None)
     }
 }
 
@@ -36,9 +84,13 @@ impl Resource for Place {
     fn bucket(&self) -> Option<&Bucket> {
         Some(&self.bucket)
     }
+
+    fn path(&self) -> (&str, Option<&str>) {
+        (&self.bucket.name, Some(&self.key))
+    }
 }
 
-/// Proof that a request on `R` was allowed. Only [`authorize`] makes one, and every operation takes one.
+/// Proof that a request on `R` was allowed. Only a [`Decision`] makes one, and every operation takes one.
 pub struct Permit<R> {
     resource: R,
     caller: Option<Arc<Identity>>,
@@ -55,21 +107,5 @@ impl<R> Deref for Permit<R> {
 
     fn deref(&self) -> &R {
         &self.resource
-    }
-}
-
-/// A bucket's owner may do anything with it, and nobody else anything.
-pub fn authorize<R: Resource>(caller: Option<&Arc<Identity>>, op: Op, resource: R) -> Result<Permit<R>> {
-    let row = op.row();
-    let denied = |rule: &str| Code::AccessDenied.error().because(format_args!("{}: {rule}", row.action));
-    let identity = caller.ok_or_else(|| denied("the caller is anonymous"))?;
-    match resource.bucket() {
-        Some(bucket) if bucket.owner != identity.account.id => {
-            Err(denied("the caller does not own the bucket"))
-        }
-        Some(bucket) if bucket.read_only && row.effect == Effect::Write => {
-            Err(Code::AccessDenied.with("The bucket is read-only."))
-        }
-        _ => Ok(Permit { resource, caller: caller.cloned() }),
     }
 }

@@ -1,6 +1,7 @@
 //! Proves who is asking. It does not decide what they may do.
 
 mod chunked;
+mod form;
 mod payload;
 pub mod presign;
 #[cfg(test)]
@@ -12,8 +13,9 @@ use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
 
+pub use self::form::Fields;
 pub use self::payload::{Payload, PayloadRule};
-use crate::catalog::{Credential, Identity, Snapshot};
+use crate::catalog::{Credential, Snapshot};
 use crate::config::Config;
 use crate::model::head::Head;
 use crate::model::time::{Timestamp, iso_date};
@@ -26,11 +28,23 @@ pub struct Verifier<'a> {
     pub config: &'a Config,
     pub catalog: &'a Snapshot,
     pub now: Timestamp,
+    /// For a request to the token service, which has a scope of its own and always signs its body: that body's hash.
+    pub sts_body: Option<&'a str>,
+}
+
+/// How a request was signed, in the words that policies use.
+pub struct Signed {
+    /// `AWS` or `AWS4-HMAC-SHA256`.
+    pub version: &'static str,
+    /// `REST-HEADER`, `REST-QUERY-STRING` or `POST`.
+    pub place: &'static str,
+    /// Version 2 dates only a signature in a header.
+    pub time: Option<Timestamp>,
 }
 
 pub struct Proof {
     /// `None` for an anonymous request.
-    pub identity: Option<Arc<Identity>>,
+    pub signer: Option<(Arc<Credential>, Signed)>,
     /// What the body must still prove.
     pub payload: PayloadRule,
 }
@@ -41,7 +55,7 @@ impl Verifier<'_> {
         let query_v4 = head.query.has("X-Amz-Algorithm") || head.query.has("X-Amz-Signature");
         let query_v2 = head.query.has("AWSAccessKeyId") || head.query.has("Signature");
         match (head.header(AUTHORIZATION), query_v4, query_v2) {
-            (None, false, false) => Ok(Proof { identity: None, payload: PayloadRule::of(head, None)? }),
+            (None, false, false) => Ok(Proof { signer: None, payload: PayloadRule::of(head, None)? }),
             (None, true, false) => v4::verify_query(self, head),
             (None, false, true) => v2::verify_query(self, head, host_bucket),
             (Some(header), false, false) => match header.split_once(' ') {
@@ -57,10 +71,10 @@ impl Verifier<'_> {
     }
 
     fn credential(&self, access_key: &str, token: Option<&str>) -> Result<Arc<Credential>> {
-        if token.is_some() {
-            return Err(S3Error::not_implemented("A security token"));
+        if let Some(token) = token.filter(|token| !token.is_empty()) {
+            return self.catalog.directory.session(access_key, token, self.now);
         }
-        let known = self.catalog.credential(access_key).cloned();
+        let known = self.catalog.directory.credential(access_key).cloned();
         known.ok_or_else(|| Code::InvalidAccessKeyId.error().detail("AWSAccessKeyId", access_key))
     }
 

@@ -30,7 +30,8 @@ fn verify(key: (&str, &str), now: &str, bucket: Option<&str>, request: &str) -> 
     let method: Method = method.parse().unwrap();
     let head =
         Head::new(&method, target, headers.get("host").map_or("", |host| host.to_str().unwrap()), &headers)?;
-    Verifier { config: &config, catalog: &catalog, now: now.parse().unwrap() }.verify(&head, bucket)
+    Verifier { config: &config, catalog: &catalog, now: now.parse().unwrap(), sts_body: None }
+        .verify(&head, bucket)
 }
 
 #[test]
@@ -91,7 +92,7 @@ fn version_2_examples_verify_and_fail_once_changed() {
 }
 
 fn assert_accepts_only(key: (&str, &str), now: &str, bucket: Option<&str>, request: &str) {
-    assert!(verify(key, now, bucket, request).unwrap().identity.is_some(), "{request}");
+    assert!(verify(key, now, bucket, request).unwrap().signer.is_some(), "{request}");
     let changed = verify(key, now, bucket, &request.replacen(" /", " /x", 1));
     assert_eq!(changed.err().map(|error| error.code()), Some(Code::SignatureDoesNotMatch), "{request}");
 }

@@ -5,10 +5,10 @@ use hmac::{Hmac, Mac};
 use http::header::{CONTENT_TYPE, DATE};
 use sha1::Sha1;
 
-use super::{PayloadRule, Proof, Verifier, mismatch, missing_date, same};
+use super::{PayloadRule, Proof, Signed, Verifier, mismatch, missing_date, same};
 use crate::model::head::Head;
 use crate::model::identity::Secret;
-use crate::model::time::parse_http_date;
+use crate::model::time::{Timestamp, parse_http_date};
 use crate::model::{Code, Result, operation, sigv4};
 
 /// Subresources that came after SDKs stopped extending their lists of what Version 2 signs.
@@ -41,7 +41,7 @@ pub fn verify_header(
     let time = parse_http_date(sent).filter(|time| time.as_second() >= 0).ok_or_else(missing_date)?;
     verifier.check_skew(time, sent)?;
     let date = if amz_date.is_some() { "" } else { sent };
-    verify(verifier, head, host_bucket, Claim { access_key, signature, date, in_header: true })
+    verify(verifier, head, host_bucket, Claim { access_key, signature, date, time: Some(time) })
 }
 
 pub fn verify_query(verifier: &Verifier<'_>, head: &Head<'_>, host_bucket: Option<&str>) -> Result<Proof> {
@@ -56,14 +56,15 @@ pub fn verify_query(verifier: &Verifier<'_>, head: &Head<'_>, host_bucket: Optio
     )?;
     // A `+` that the client left unencoded has been read as a space.
     let signature = &signature.replace(' ', "+");
-    verify(verifier, head, host_bucket, Claim { access_key, signature, date: expires, in_header: false })
+    verify(verifier, head, host_bucket, Claim { access_key, signature, date: expires, time: None })
 }
 
 struct Claim<'a> {
     access_key: &'a str,
     signature: &'a str,
     date: &'a str,
-    in_header: bool,
+    /// Known for a signature in a header.
+    time: Option<Timestamp>,
 }
 
 fn verify(
@@ -87,11 +88,15 @@ fn verify(
     let paths = [Some(path.clone()), names_bucket.then(|| format!("{path}/"))];
     // Whoever holds a signed URL must not be able to turn it into another operation, so only a header may
     // leave the recent subresources out.
-    let omissions: &[&[&str]] = if claim.in_header { &[&[], &RECENT] } else { &[&[]] };
+    let omissions: &[&[&str]] = if claim.time.is_some() { &[&[], &RECENT] } else { &[&[]] };
     if !paths.iter().flatten().any(|path| omissions.iter().any(|omitted| matches(&text(path, omitted)))) {
         return Err(mismatch(claim.access_key, &standard, claim.signature));
     }
-    Ok(Proof { identity: Some(credential.identity.clone()), payload: PayloadRule::of(head, None)? })
+    let place = if claim.time.is_some() { "REST-HEADER" } else { "REST-QUERY-STRING" };
+    Ok(Proof {
+        signer: Some((credential, Signed { version: "AWS", place, time: claim.time })),
+        payload: PayloadRule::of(head, None)?,
+    })
 }
 
 /// The string to sign, up to the resource.

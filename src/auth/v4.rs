@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::header::DATE;
 
 use super::chunked::ChunkSigner;
-use super::{MAX_SKEW, PayloadRule, Proof, Verifier, mismatch, missing_date, same};
+use super::{MAX_SKEW, PayloadRule, Proof, Signed, Verifier, mismatch, missing_date, same};
 use crate::model::head::Head;
 use crate::model::sigv4::{self, ALGORITHM, Canonical, SigningKey};
 use crate::model::time::{compact_date, parse_compact_date, parse_http_date};
@@ -23,6 +23,7 @@ struct Claim<'a> {
     payload_hash: &'a str,
     /// The code for a claim that is not well-formed, which depends on where it was made.
     malformed: Code,
+    signed: Signed,
 }
 
 pub fn verify_header(verifier: &Verifier<'_>, head: &Head<'_>, fields: &str) -> Result<Proof> {
@@ -48,13 +49,14 @@ pub fn verify_header(verifier: &Verifier<'_>, head: &Head<'_>, fields: &str) -> 
         }
     };
     verifier.check_skew(time, sent)?;
-    let payload_hash = head.header("x-amz-content-sha256").ok_or_else(|| {
+    let payload_hash = verifier.sts_body.or(head.header("x-amz-content-sha256")).ok_or_else(|| {
         Code::InvalidRequest.with("Missing required header for this request: x-amz-content-sha256")
     })?;
+    let signed = Signed { version: ALGORITHM, place: "REST-HEADER", time: Some(time) };
     verify(
         verifier,
         head,
-        Claim { credential, signed_headers, signature, date: &date, payload_hash, malformed },
+        Claim { credential, signed_headers, signature, date: &date, payload_hash, malformed, signed },
     )
 }
 
@@ -70,11 +72,19 @@ pub fn verify_query(verifier: &Verifier<'_>, head: &Head<'_>) -> Result<Proof> {
         signed_headers: parameter("X-Amz-SignedHeaders")?,
         signature: parameter("X-Amz-Signature")?,
         date: parameter("X-Amz-Date")?,
-        payload_hash: head.header("x-amz-content-sha256").unwrap_or(sigv4::UNSIGNED_PAYLOAD),
+        payload_hash: verifier
+            .sts_body
+            .or(head.header("x-amz-content-sha256"))
+            .unwrap_or(sigv4::UNSIGNED_PAYLOAD),
         malformed,
+        signed: Signed {
+            version: ALGORITHM,
+            place: "REST-QUERY-STRING",
+            time: parse_compact_date(parameter("X-Amz-Date")?),
+        },
     };
-    let time = parse_compact_date(claim.date)
-        .ok_or_else(|| malformed.with("X-Amz-Date must be like 20130524T000000Z."))?;
+    let time =
+        claim.signed.time.ok_or_else(|| malformed.with("X-Amz-Date must be like 20130524T000000Z."))?;
     let life: i64 =
         parameter("X-Amz-Expires")?.parse().map_err(|_| malformed.with("X-Amz-Expires must be a number."))?;
     if !(1..=i64::from(sigv4::MAX_EXPIRES)).contains(&life) {
@@ -99,11 +109,15 @@ impl Verifier<'_> {
             || malformed.with("The credential must be \"AccessKeyId/YYYYMMDD/region/s3/aws4_request\".");
         let (access_key, scope) = credential.split_once('/').ok_or_else(shape)?;
         let mut parts = scope.split('/');
-        let [Some(day), Some(region), Some("s3"), Some("aws4_request"), None] =
+        let [Some(day), Some(region), Some(service), Some("aws4_request"), None] =
             [(); 5].map(|()| parts.next())
         else {
             return Err(shape());
         };
+        let ours = if self.sts_body.is_some() { "sts" } else { "s3" };
+        if service != ours {
+            return Err(malformed.with(format!("The service '{service}' is wrong; expecting '{ours}'")));
+        }
         if date.get(..8) != Some(day) {
             return Err(malformed.with("The date in the credential is not the date of the request."));
         }
@@ -152,7 +166,7 @@ fn verify(verifier: &Verifier<'_>, head: &Head<'_>, claim: Claim<'_>) -> Result<
         credential.derived.store(Some(derived.clone()));
     }
     let signer = || ChunkSigner::new(derived.1.clone(), claim.date, scope, seed);
-    Ok(Proof { identity: Some(credential.identity.clone()), payload: PayloadRule::of(head, Some(&signer))? })
+    Ok(Proof { payload: PayloadRule::of(head, Some(&signer))?, signer: Some((credential, claim.signed)) })
 }
 
 /// The host and every `x-amz-*` header must be signed, or whoever relays a request could change its meaning.

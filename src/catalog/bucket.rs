@@ -4,9 +4,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::Defaults;
 use crate::model::BucketName;
+use crate::model::acl::{Acl, Ownership, PublicAccessBlock};
 use crate::model::identity::AccountId;
+use crate::model::object::Attributes;
+use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
+use crate::policy::Policy;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -30,6 +35,9 @@ pub struct Bucket {
     /// Known for a bucket that was made through the API.
     pub created: Option<Timestamp>,
     pub settings: Arc<BucketSettings>,
+    /// The policy in force: the configuration's, or else the one in `settings`, compiled.
+    pub policy: Option<Arc<Policy>>,
+    pub audit_policy: Option<Arc<Policy>>,
 }
 
 /// What the API can set on a bucket. This is a stored format: a field is only ever added, with a default.
@@ -38,4 +46,38 @@ pub struct Bucket {
 pub struct BucketSettings {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub location: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acl: Acl,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub policy: Option<String>,
+    #[serde(skip_serializing_if = "Tags::is_empty")]
+    pub tags: Tags,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ownership: Option<Ownership>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub public_access_block: Option<PublicAccessBlock>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub requester_pays: bool,
+}
+
+impl BucketSettings {
+    pub fn new(defaults: Defaults) -> Self {
+        let public_access_block = defaults.block_public_access.then_some(PublicAccessBlock::ALL);
+        Self { ownership: defaults.object_ownership, public_access_block, ..Self::default() }
+    }
+
+    pub fn block(&self) -> PublicAccessBlock {
+        self.public_access_block.unwrap_or_default()
+    }
+
+    pub fn uses_acls(&self) -> bool {
+        self.ownership != Some(Ownership::BucketOwnerEnforced)
+    }
+}
+
+impl Bucket {
+    /// Who owns an object in this bucket.
+    pub fn owner_of(&self, object: &Attributes) -> AccountId {
+        object.owner.filter(|_| self.settings.uses_acls()).unwrap_or(self.owner)
+    }
 }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::BucketSettings;
-use crate::model::identity::AccountId;
+use crate::model::identity::{Account, AccountId, KeyPair, Secret};
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, Result, S3Error};
+use crate::policy::{Kind, NamedPolicy, Policy};
 
 const VERSION: u32 = 1;
-pub const KINDS: [&str; 1] = ["buckets"];
+pub const KINDS: [&str; 5] = ["accounts", "buckets", "keys", "secrets", "users"];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,10 +24,38 @@ pub struct StoredBucket {
     pub settings: Arc<BucketSettings>,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StoredUser {
+    pub account: AccountId,
+    pub name: String,
+    pub policies: Vec<StoredPolicy>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StoredPolicy {
+    pub name: String,
+    pub text: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StoredKey {
+    pub key: KeyPair,
+    pub account: AccountId,
+    pub user: Option<String>,
+    pub created: Timestamp,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Body {
     Bucket(StoredBucket),
+    Account(Account),
+    User(StoredUser),
+    Key(StoredKey),
+    TokenSecret(Secret),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -40,6 +69,8 @@ struct Versioned<T> {
 pub struct Document {
     pub text: zeroize::Zeroizing<String>,
     pub body: Body,
+    /// The policies in the body, compiled.
+    pub policies: Vec<NamedPolicy>,
 }
 
 impl Document {
@@ -52,7 +83,22 @@ impl Document {
             return Err(format!("format version {version} is from a later release of bucketgate"));
         }
         let body = serde_json::from_str::<Versioned<Body>>(&text).map_err(|error| error.to_string())?.body;
-        Ok(Self { text, body })
+        let compile = |name: &str, text: &str, kind| {
+            let policy = Policy::compile(text, kind).map_err(|error| error.to_string())?;
+            Ok::<_, String>(NamedPolicy { name: name.to_owned(), policy: policy.into() })
+        };
+        let policies = match &body {
+            Body::Bucket(bucket) => {
+                bucket.settings.policy.iter().map(|text| compile("", text, Kind::Bucket(None))).collect()
+            }
+            Body::User(user) => user
+                .policies
+                .iter()
+                .map(|stored| compile(&stored.name, &stored.text, Kind::Identity))
+                .collect(),
+            _ => Ok(Vec::new()),
+        }?;
+        Ok(Self { text, body, policies })
     }
 }
 
@@ -66,6 +112,22 @@ impl Change {
     pub fn bucket(name: &BucketName, stored: Option<StoredBucket>) -> Self {
         Self { name: format!("buckets/{name}"), body: stored.map(Body::Bucket) }
     }
+
+    pub fn account(id: AccountId, stored: Option<Account>) -> Self {
+        Self { name: format!("accounts/{id}"), body: stored.map(Body::Account) }
+    }
+
+    pub fn user(account: AccountId, name: &str, stored: Option<StoredUser>) -> Self {
+        Self { name: format!("users/{account}.{name}"), body: stored.map(Body::User) }
+    }
+
+    pub fn key(access_key: &str, stored: Option<StoredKey>) -> Self {
+        Self { name: format!("keys/{access_key}"), body: stored.map(Body::Key) }
+    }
+
+    pub fn token_secret(secret: Secret) -> Self {
+        Self { name: "secrets/token".into(), body: Some(Body::TokenSecret(secret)) }
+    }
 }
 
 /// All that the store holds.
@@ -77,10 +139,11 @@ pub struct Contents {
 }
 
 impl Contents {
-    pub fn with(&self, change: &Change) -> Result<Self> {
+    pub fn with(&self, changes: &[Change]) -> Result<Self> {
         let mut documents = self.documents.clone();
-        documents.remove(&change.name);
-        if let Some(body) = &change.body {
+        for change in changes {
+            documents.remove(&change.name);
+            let Some(body) = &change.body else { continue };
             let text = serde_json::to_string_pretty(&Versioned { version: VERSION, body })
                 .map_err(S3Error::internal)?;
             documents.insert(
@@ -91,9 +154,10 @@ impl Contents {
         Ok(Self { generation: hex::encode(crate::model::random_bytes::<12>()?), documents })
     }
 
-    pub fn bucket(&self, name: &str) -> Option<&StoredBucket> {
-        match &self.documents.get(&format!("buckets/{name}"))?.body {
-            Body::Bucket(stored) => Some(stored),
-        }
+    /// What is stored about a bucket, and its policy.
+    pub fn bucket(&self, name: &str) -> Option<(&StoredBucket, Option<Arc<Policy>>)> {
+        let document = self.documents.get(&format!("buckets/{name}"))?;
+        let Body::Bucket(stored) = &document.body else { return None };
+        Some((stored, document.policies.first().map(|named| named.policy.clone())))
     }
 }

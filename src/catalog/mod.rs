@@ -2,23 +2,32 @@
 //! gateway that shares the store picks them up.
 
 mod bucket;
+mod directory;
 mod document;
 mod identity;
 mod snapshot;
 mod store;
+mod token;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
 pub use self::bucket::{Bucket, BucketSettings, Origin};
-pub use self::document::{Change, StoredBucket};
-pub use self::identity::{Credential, Identity};
+pub use self::document::{Change, StoredBucket, StoredKey, StoredPolicy, StoredUser};
+pub use self::identity::{Credential, Identity, Persona};
 pub use self::snapshot::Snapshot;
 use self::store::Store;
 pub use self::store::write_private;
+pub use self::token::Token;
 use crate::config::{Config, ConfigError};
 use crate::model::{Result, S3Error};
+
+/// How often a running gateway looks for changes that others made.
+pub const POLL: Duration = Duration::from_millis(200);
+/// How long after a change every running gateway can be expected to have it.
+pub const SETTLE: Duration = Duration::from_millis(300);
 
 pub struct Catalog {
     config: Arc<Config>,
@@ -31,7 +40,7 @@ pub struct Catalog {
 impl Catalog {
     pub fn open(config: Arc<Config>) -> Result<Self, ConfigError> {
         let store = Store::new(config.state.clone());
-        let snapshot = Snapshot::build(&config, store.load(None)?, None)?;
+        let snapshot = Snapshot::build(&config, store.load(None)?)?;
         Ok(Self { config, store, snapshot: ArcSwap::from_pointee(snapshot), updating: Arc::default() })
     }
 
@@ -44,20 +53,22 @@ impl Catalog {
         self.exclusively(|catalog| catalog.catch_up().map(drop)).await
     }
 
-    /// Applies the change that `edit` derives from the latest state, with all other writers held off.
+    /// Applies the changes that `edit` derives from the latest state, with all other writers held off.
     pub async fn change<F>(self: &Arc<Self>, edit: F) -> Result<()>
     where
-        F: FnOnce(&Snapshot) -> Result<Change> + Send + 'static,
+        F: FnOnce(&Snapshot) -> Result<Vec<Change>> + Send + 'static,
     {
         self.exclusively(|catalog| {
             let _lock = catalog.store.lock().map_err(S3Error::internal)?;
             let current = catalog.catch_up()?;
-            let change = edit(&current)?;
-            let contents = current.contents.with(&change)?;
+            let changes = edit(&current)?;
             // Built first: a change that the next start could not load is never stored.
-            let next =
-                Snapshot::build(&catalog.config, contents, Some(&current)).map_err(S3Error::internal)?;
-            catalog.store.write(&change.name, &next.contents)?;
+            let next = Snapshot::build(&catalog.config, current.contents.with(&changes)?)
+                .map_err(S3Error::internal)?;
+            for change in &changes {
+                catalog.store.write(&change.name, &next.contents)?;
+            }
+            catalog.store.announce(&next.contents)?;
             catalog.snapshot.store(Arc::new(next));
             Ok(())
         })
@@ -82,8 +93,7 @@ impl Catalog {
             return Ok(current);
         }
         let contents = self.store.load(Some(&current.contents)).map_err(S3Error::internal)?;
-        let next =
-            Arc::new(Snapshot::build(&self.config, contents, Some(&current)).map_err(S3Error::internal)?);
+        let next = Arc::new(Snapshot::build(&self.config, contents).map_err(S3Error::internal)?);
         self.snapshot.store(next.clone());
         Ok(next)
     }

@@ -1,18 +1,17 @@
 //! The configuration and the store, joined into the tables that requests look things up in.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::directory::Directory;
 use super::document::{Body, Contents};
-use super::{Bucket, BucketSettings, Credential, Identity, Origin, StoredBucket};
+use super::{Bucket, BucketSettings, Origin, StoredBucket};
 use crate::config::{Config, ConfigError};
 use crate::model::BucketName;
-use crate::model::identity::{Account, AccountId, KeyPair};
 
 pub struct Snapshot {
     pub(super) contents: Contents,
-    accounts: BTreeMap<AccountId, Arc<Account>>,
-    credentials: HashMap<String, Arc<Credential>>,
+    pub directory: Directory,
     buckets: HashMap<BucketName, Arc<Bucket>>,
     /// Directories that a configured bucket serves, by backend. Serving one under its own name too would
     /// bypass that bucket's rules.
@@ -20,34 +19,37 @@ pub struct Snapshot {
     default_settings: Arc<BucketSettings>,
 }
 
+/// An error in the stored document `name`.
+pub(super) fn in_document(config: &Config, name: &str, cause: impl std::fmt::Display) -> ConfigError {
+    ConfigError::in_file(&config.state.join(format!("{name}.json")), cause)
+}
+
 impl Snapshot {
-    pub(super) fn build(
-        config: &Config,
-        contents: Contents,
-        previous: Option<&Self>,
-    ) -> Result<Self, ConfigError> {
+    pub(super) fn build(config: &Config, contents: Contents) -> Result<Self, ConfigError> {
         let mut snapshot = Self {
-            contents: contents.clone(),
-            accounts: BTreeMap::new(),
-            credentials: HashMap::new(),
+            directory: Directory::build(config, &contents)?,
             buckets: HashMap::new(),
             claimed: config
                 .buckets
                 .values()
                 .map(|bucket| (bucket.backend.clone(), bucket.source.clone()))
                 .collect(),
-            default_settings: previous
-                .map_or_else(Arc::default, |previous| previous.default_settings.clone()),
+            default_settings: Arc::new(BucketSettings::new(config.defaults)),
+            contents,
         };
-        for (account, keys) in &config.accounts {
-            let identity = Arc::new(Identity { account: Arc::new(account.clone()) });
-            snapshot.accounts.insert(account.id, identity.account.clone());
-            for key in keys {
-                let credential = Credential::new(identity.clone(), key.secret_key.clone());
-                snapshot.credentials.insert(key.access_key.clone(), Arc::new(credential));
-            }
-        }
         for (name, configured) in &config.buckets {
+            // The admin who wrote a policy into the configuration meant it, public or not.
+            let block = snapshot.default_settings.public_access_block.filter(|_| configured.policy.is_none());
+            let unset = || {
+                Arc::new(BucketSettings {
+                    public_access_block: block,
+                    ..BucketSettings::new(config.defaults)
+                })
+            };
+            let (settings, policy) = snapshot
+                .contents
+                .bucket(name)
+                .map_or_else(|| (unset(), None), |(stored, policy)| (stored.settings.clone(), policy));
             let bucket = Bucket {
                 name: name.clone(),
                 backend: configured.backend.clone(),
@@ -56,43 +58,42 @@ impl Snapshot {
                 origin: Origin::Configured,
                 read_only: config.backends[&configured.backend].read_only,
                 created: None,
-                settings: contents
-                    .bucket(name)
-                    .map_or(&snapshot.default_settings, |stored| &stored.settings)
-                    .clone(),
+                settings,
+                policy: configured.policy.clone().or(policy),
+                audit_policy: configured.audit_policy.clone(),
             };
             snapshot.buckets.insert(name.clone(), Arc::new(bucket));
         }
-        for (name, document) in &contents.documents {
-            let added = match &document.body {
-                Body::Bucket(stored) => {
-                    snapshot.add_stored(config, name.trim_start_matches("buckets/"), stored)
-                }
+        for (path, document) in &snapshot.contents.documents {
+            let (Body::Bucket(stored), Some(name)) = (&document.body, path.strip_prefix("buckets/")) else {
+                continue;
             };
-            added.map_err(|cause| ConfigError::in_file(&config.state.join(format!("{name}.json")), cause))?;
-        }
-        Ok(snapshot)
-    }
-
-    fn add_stored(&mut self, config: &Config, name: &str, stored: &StoredBucket) -> Result<(), String> {
-        let name = BucketName::new(name).map_err(|error| error.to_string())?;
-        if self.buckets.contains_key(&name) {
-            return Ok(());
-        }
-        let (backend, _) = config.backends.get_key_value(stored.backend.as_str()).ok_or_else(|| {
-            format!("there is no backend `{}`; restore it, or correct or remove this file", stored.backend)
-        })?;
-        if let Some(found) = self.found(config, &name, backend) {
+            if snapshot.buckets.contains_key(name) {
+                continue;
+            }
+            let name = BucketName::new(name).map_err(|error| in_document(config, path, error))?;
+            let (backend, _) = config.backends.get_key_value(stored.backend.as_str()).ok_or_else(|| {
+                in_document(
+                    config,
+                    path,
+                    format!(
+                        "there is no backend `{}`; restore it, or correct or remove this file",
+                        stored.backend
+                    ),
+                )
+            })?;
+            let Some(found) = snapshot.found(config, &name, backend) else { continue };
             let bucket = Bucket {
                 owner: stored.owner.unwrap_or(found.owner),
                 origin: if stored.owner.is_some() { Origin::Created } else { Origin::Found },
                 created: stored.created,
                 settings: stored.settings.clone(),
+                policy: document.policies.first().map(|named| named.policy.clone()),
                 ..found
             };
-            self.buckets.insert(name, Arc::new(bucket));
+            snapshot.buckets.insert(name, Arc::new(bucket));
         }
-        Ok(())
+        Ok(snapshot)
     }
 
     /// The bucket that a directory of this name in this backend is, when nothing is stored about it.
@@ -109,22 +110,9 @@ impl Snapshot {
             read_only: settings.read_only,
             created: None,
             settings: self.default_settings.clone(),
+            policy: None,
+            audit_policy: None,
         })
-    }
-
-    pub fn account(&self, id: AccountId) -> Option<&Arc<Account>> {
-        self.accounts.get(&id)
-    }
-
-    pub fn credential(&self, access_key: &str) -> Option<&Arc<Credential>> {
-        self.credentials.get(access_key)
-    }
-
-    /// A key of the identity with this name.
-    pub fn key_of(&self, name: &str) -> Option<KeyPair> {
-        let held = self.credentials.iter().filter(|(_, credential)| credential.identity.name() == name);
-        let (access_key, credential) = held.min_by_key(|(access_key, _)| *access_key)?;
-        Some(KeyPair { access_key: access_key.clone(), secret_key: credential.secret.clone() })
     }
 
     /// A bucket that is configured or has something stored.
@@ -134,5 +122,18 @@ impl Snapshot {
 
     pub fn buckets(&self) -> impl Iterator<Item = &Arc<Bucket>> {
         self.buckets.values()
+    }
+}
+
+impl Bucket {
+    /// The bucket's document, with other settings.
+    pub fn stored_with(&self, settings: BucketSettings) -> StoredBucket {
+        let owner = (self.origin == Origin::Created).then_some(self.owner);
+        StoredBucket {
+            backend: self.backend.to_string(),
+            owner,
+            created: self.created,
+            settings: Arc::new(settings),
+        }
     }
 }

@@ -87,7 +87,7 @@ impl Store {
         take().map_err(|error: io::Error| ConfigError::in_file(&path, error))
     }
 
-    /// Stores the document `name` as `contents` has it, then announces the new generation.
+    /// Stores the document `name` as `contents` has it.
     pub fn write(&self, name: &str, contents: &Contents) -> io::Result<()> {
         let path = self.dir.join(format!("{name}.json"));
         match contents.documents.get(name) {
@@ -97,7 +97,11 @@ impl Store {
             }
             None => {}
         }
-        // Only running gateways read this, so it needs no sync.
+        Ok(())
+    }
+
+    /// Tells running gateways of a change. Only they read this, so it needs no sync.
+    pub fn announce(&self, contents: &Contents) -> io::Result<()> {
         fs::write(self.dir.join(GENERATION), &contents.generation)
     }
 }

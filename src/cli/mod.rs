@@ -1,15 +1,24 @@
 //! The command line. Results go to standard output, all else to standard error.
 
 mod check;
+mod identity;
+mod policy;
+mod post_form;
 mod presign;
 mod serve;
 mod signer;
+mod usage;
 
 use std::fmt::Display;
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::{Parser, Subcommand};
+
+use crate::catalog::Catalog;
+use crate::config::Config;
 
 #[derive(Parser)]
 #[command(version, about = "An S3 gateway")]
@@ -23,15 +32,44 @@ enum Command {
     /// Serve each directory in DIR as a bucket, or what a configuration file describes
     Serve(serve::Arguments),
     /// Validate a configuration file and all that it names
-    Check(check::Arguments),
+    Check(ConfigFile),
     /// Print a signed URL
     Presign(presign::Arguments),
+    /// Print an HTML page that uploads a file
+    PostForm(post_form::Arguments),
+    /// Check a policy, or explain a decision
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Report requests and bytes by payer, bucket and operation
+    Usage(usage::Arguments),
+    /// Add, list and remove accounts
+    Account(identity::Arguments<identity::AccountCommand>),
+    /// Add, list and remove users
+    User(identity::Arguments<identity::UserCommand>),
+    /// Add, list, rotate and remove keys
+    Key(identity::Arguments<identity::KeyCommand>),
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn open(&self) -> Outcome<(Arc<Config>, Arc<Catalog>)> {
+        let config = Arc::new(Config::load(&self.config)?);
+        Ok((config.clone(), Arc::new(Catalog::open(config)?)))
+    }
 }
 
 /// Why a command did not succeed.
 enum Failure {
     /// Exit status 1.
     Refused(String),
+    /// Exit status 1, with the result already printed.
+    Denied,
     /// Exit status 2.
     WrongCall(String),
 }
@@ -49,18 +87,51 @@ fn say(line: impl Display) -> Outcome {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
 
+/// Prints rows in aligned columns.
+fn say_table(columns: &[&str], mut rows: Vec<Vec<String>>) -> Outcome {
+    rows.insert(0, columns.iter().map(|name| name.to_uppercase()).collect());
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..columns.len()).map(width).collect();
+    rows.iter().try_for_each(|row| {
+        let cells = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{:width$}  ", if cell.is_empty() { "-" } else { cell }));
+        say(cells.collect::<String>().trim_end())
+    })
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> Outcome<T> {
+    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
+}
+
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Presign(arguments) => presign::run(&arguments),
+        Command::PostForm(arguments) => post_form::run(&arguments),
+        Command::Policy(command) => policy::run(&command),
+        Command::Usage(arguments) => usage::run(&arguments),
+        Command::Account(arguments) => identity::account(arguments),
+        Command::User(arguments) => identity::user(arguments),
+        Command::Key(arguments) => identity::key(arguments),
     };
     let (status, message) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Denied) => return ExitCode::FAILURE,
         Err(Failure::Refused(message)) => (1, message),
         Err(Failure::WrongCall(message)) => (2, message),
     };
     let _ = writeln!(std::io::stderr(), "bucketgate: {message}");
     status.into()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_consistent() {
+        <super::Arguments as clap::CommandFactory>::command().debug_assert();
+    }
 }

@@ -43,8 +43,13 @@ impl Arguments {
             Some(config) => {
                 let name = self.name.as_ref().or(config.accounts.first().map(|(account, _)| &account.name));
                 let name = name.map_or("", String::as_str);
-                let key = Catalog::open(config.clone())?.snapshot().key_of(name);
-                key.ok_or_else(|| format!("there is no key for `{name}`"))?
+                let catalog = Catalog::open(config.clone())?.snapshot();
+                let newest = catalog
+                    .directory
+                    .keys_of(name)
+                    .pop()
+                    .ok_or_else(|| format!("there is no key for `{name}`"))?;
+                KeyPair { access_key: newest.base_key.clone(), secret_key: newest.secret.clone() }
             }
             None => key_from_environment()?.ok_or_else(|| {
                 Failure::WrongCall(

@@ -10,11 +10,12 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
-use self::accounts::AccountEntry;
+use self::accounts::{AccountEntry, RoleEntry, UserEntry};
 use self::backends::{BackendEntry, BucketEntry};
 use super::source::Source;
 use super::units::{Address, Network};
-use super::{Config, ConfigError, LogSettings};
+use super::{Config, ConfigError, Defaults, LogSettings, Prices};
+use crate::model::identity::Secret;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +36,16 @@ struct File {
     log: LogSettings,
     #[serde(default)]
     accounts: Vec<AccountEntry>,
+    #[serde(default)]
+    users: Vec<UserEntry>,
+    #[serde(default)]
+    roles: Vec<RoleEntry>,
+    token_secret: Option<Spanned<Secret>>,
+    token_secret_file: Option<Spanned<PathBuf>>,
+    token_secret_env: Option<Spanned<String>>,
+    #[serde(default)]
+    defaults: Defaults,
+    prices: Option<Prices>,
     #[serde(default)]
     backends: BTreeMap<Spanned<String>, BackendEntry>,
     #[serde(default)]
@@ -71,9 +82,26 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
         signature_v2: file.signature_v2.unwrap_or(defaults.signature_v2),
         max_buckets: file.max_buckets.unwrap_or(defaults.max_buckets),
         log: file.log,
+        token_secret: source.secret(
+            "token_secret",
+            file.token_secret,
+            file.token_secret_file,
+            file.token_secret_env,
+        )?,
+        defaults: file.defaults,
+        prices: file.prices,
         ..defaults
     };
+    if config.token_secret.as_ref().is_some_and(|secret| secret.expose().len() < 32) {
+        return Err(ConfigError::in_file(path, "token_secret must be at least 32 random characters"));
+    }
     for entry in file.accounts {
+        entry.add_to(&mut config, &source)?;
+    }
+    for entry in file.users {
+        entry.add_to(&mut config, &source)?;
+    }
+    for entry in file.roles {
         entry.add_to(&mut config, &source)?;
     }
     for (name, entry) in file.backends {

@@ -13,10 +13,12 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-pub use self::source::{ConfigError, read_text};
-pub use self::units::Address;
+pub use self::source::{ConfigError, read_policy, read_text};
+pub use self::units::{Address, Price};
 use crate::model::BucketName;
-use crate::model::identity::{Account, AccountId, KeyPair};
+use crate::model::acl::Ownership;
+use crate::model::identity::{Account, AccountId, KeyPair, Secret};
+use crate::policy::{NamedPolicy, Policy};
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9000);
 pub const DEFAULT_REGION: &str = "us-east-1";
@@ -35,6 +37,14 @@ pub struct Config {
     pub max_buckets: usize,
     pub log: LogSettings,
     pub accounts: Vec<(Account, Vec<KeyPair>)>,
+    pub users: Vec<UserConfig>,
+    pub roles: Vec<Role>,
+    /// Seals session tokens. When absent, the catalog keeps one.
+    pub token_secret: Option<Secret>,
+    pub defaults: Defaults,
+    /// Whether the usage ledger is kept.
+    pub keeps_usage: bool,
+    pub prices: Option<Prices>,
     pub backends: BTreeMap<Arc<str>, BackendConfig>,
     /// Where CreateBucket goes.
     pub default_backend: Option<Arc<str>>,
@@ -117,6 +127,44 @@ pub struct BucketConfig {
     pub backend: Arc<str>,
     pub source: Arc<str>,
     pub owner: AccountId,
+    pub policy: Option<Arc<Policy>>,
+    /// A candidate for the policy, which is evaluated and reported on but not enforced.
+    pub audit_policy: Option<Arc<Policy>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct UserConfig {
+    pub account: AccountId,
+    pub name: String,
+    pub key: Option<KeyPair>,
+    pub policies: Vec<NamedPolicy>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Role {
+    pub account: AccountId,
+    pub name: String,
+    pub trust: Arc<Policy>,
+    pub policies: Vec<NamedPolicy>,
+    pub max_session: Duration,
+}
+
+/// The settings of a bucket on which none have been made.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Defaults {
+    pub block_public_access: bool,
+    pub object_ownership: Option<Ownership>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Prices {
+    pub currency: Option<String>,
+    pub per_1000_reads: Price,
+    pub per_1000_writes: Price,
+    pub per_gib_in: Price,
+    pub per_gib_out: Price,
 }
 
 impl Config {
@@ -133,6 +181,7 @@ impl Config {
             accounts: vec![(account, vec![key])],
             backends: [(name.clone(), backend)].into(),
             default_backend: Some(name),
+            keeps_usage: false,
             ..Self::empty(state)
         }
     }
@@ -150,6 +199,12 @@ impl Config {
             max_buckets: 10_000,
             log: LogSettings::default(),
             accounts: Vec::new(),
+            users: Vec::new(),
+            roles: Vec::new(),
+            token_secret: None,
+            defaults: Defaults::default(),
+            keeps_usage: true,
+            prices: None,
             backends: BTreeMap::new(),
             default_backend: None,
             buckets: BTreeMap::new(),

@@ -9,14 +9,20 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 
 use crate::model::identity::Secret;
+use crate::policy::{Kind, NamedPolicy, Policy};
 
 const MAX_FILE: u64 = 16 << 20;
 
 /// A message that names the file, the line where there is one, and the cause. It never quotes the line, which
 /// may hold a secret.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
+#[derive(Debug)]
 pub struct ConfigError(String);
+
+impl Display for ConfigError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
 
 impl ConfigError {
     pub fn in_file(path: &Path, cause: impl Display) -> Self {
@@ -54,6 +60,15 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+pub fn read_policy(path: &Path, kind: Kind<'_>) -> Result<NamedPolicy, ConfigError> {
+    let policy = Policy::compile(&read_text(path)?, kind)
+        .map_err(|error| ConfigError::at_line(path, error.line, error))?;
+    Ok(NamedPolicy {
+        name: path.file_name().unwrap_or_default().to_string_lossy().into(),
+        policy: policy.into(),
+    })
+}
+
 fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
@@ -84,6 +99,10 @@ impl Source {
     pub fn resolve(&self, path: &Path) -> PathBuf {
         let joined = self.path.parent().unwrap_or(Path::new("")).join(path);
         std::path::absolute(&joined).unwrap_or(joined)
+    }
+
+    pub fn policy(&self, path: &Spanned<PathBuf>, kind: Kind<'_>) -> Result<NamedPolicy, ConfigError> {
+        read_policy(&self.resolve(path.get_ref()), kind).map_err(|error| self.error(path.span(), error))
     }
 
     /// A secret given as `name`, `name_file` or `name_env`.

@@ -1,4 +1,4 @@
-//! Values that are written as text: durations and addresses.
+//! Values with a form of their own: durations, addresses and prices.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
@@ -56,5 +56,17 @@ impl TryFrom<String> for Network {
     fn try_from(text: String) -> Result<Self, String> {
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         network.map(Self).map_err(|_| format!("`{text}` is not an IP address or a CIDR block"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Price(pub f64);
+
+impl TryFrom<f64> for Price {
+    type Error = &'static str;
+
+    fn try_from(price: f64) -> Result<Self, Self::Error> {
+        if price.is_finite() && price >= 0.0 { Ok(Self(price)) } else { Err("a price is zero or more") }
     }
 }

@@ -11,6 +11,18 @@ use zeroize::Zeroizing;
 pub struct AccountId(pub u64);
 
 impl AccountId {
+    /// The ARN of one of the account's users, or of its root.
+    pub fn arn(self, user: Option<&str>) -> String {
+        user.map_or_else(
+            || format!("arn:aws:iam::{self}:root"),
+            |user| format!("arn:aws:iam::{self}:user/{user}"),
+        )
+    }
+
+    pub fn role_arn(self, role: &str) -> String {
+        format!("arn:aws:iam::{self}:role/{role}")
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         let well_formed = text.len() == 12 && text.bytes().all(|b| b.is_ascii_digit());
         text.parse().ok().filter(|_| well_formed).map(Self)

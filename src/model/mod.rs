@@ -1,5 +1,7 @@
 //! The vocabulary that every other module shares. It imports none of them.
 
+pub mod acl;
+pub mod action;
 pub mod checksum;
 pub mod condition;
 mod error;
@@ -12,6 +14,7 @@ pub mod object;
 pub mod operation;
 pub mod sigv4;
 pub mod stream;
+pub mod tags;
 pub mod time;
 pub mod upload;
 pub mod uri;

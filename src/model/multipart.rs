@@ -1,6 +1,7 @@
 //! Uploads in progress and their parts.
 
 use super::checksum::{Algorithm, Checksum, ChecksumType};
+use super::identity::AccountId;
 use super::object::Attributes;
 use super::time::Timestamp;
 use super::{ETag, ObjectKey};
@@ -18,6 +19,10 @@ pub struct PendingUpload {
     pub initiated: Timestamp,
     pub checksum: Option<(Algorithm, ChecksumType)>,
     pub attributes: Attributes,
+    /// The account that began it.
+    pub initiator: Option<AccountId>,
+    /// The headers of the request that began it which policies can test. They count for its parts too.
+    pub context: Vec<(String, String)>,
 }
 
 #[derive(Clone, Debug)]

@@ -1,7 +1,9 @@
 //! What is known about an object besides its bytes.
 
+use super::acl::Acl;
 use super::checksum::Checksum;
 use super::identity::AccountId;
+use super::tags::Tags;
 use super::time::Timestamp;
 use super::{Code, ETag, Result};
 
@@ -88,6 +90,8 @@ pub struct Attributes {
     pub storage_class: StorageClass,
     /// `None` for a file that came from outside: the bucket's owner has it.
     pub owner: Option<AccountId>,
+    pub acl: Acl,
+    pub tags: Tags,
 }
 
 impl Attributes {

@@ -1,7 +1,7 @@
 //! The operation table. Routing, the access decision and metrics all read it.
 
-use self::Effect::{Read, Write};
 use self::Target::{Bucket, Object, Service};
+use super::action::Action;
 
 /// What a request's path names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,12 +9,6 @@ pub enum Target {
     Service,
     Bucket,
     Object,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
-    Read,
-    Write,
 }
 
 #[derive(Debug)]
@@ -25,13 +19,12 @@ pub struct Row {
     pub target: Target,
     /// The query parameter that selects the operation; empty for the method's plain meaning.
     pub subresource: &'static str,
-    /// The action that a policy names.
-    pub action: &'static str,
-    pub effect: Effect,
+    /// The action that a policy names, which also says whether the operation writes.
+    pub action: Action,
 }
 
 macro_rules! operations {
-    ($($op:ident $method:literal $target:ident $subresource:literal $action:literal $effect:ident;)*) => {
+    ($($op:ident $method:literal $target:ident $subresource:literal $action:literal;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Op { $($op,)* }
 
@@ -41,37 +34,63 @@ macro_rules! operations {
             method: $method,
             target: $target,
             subresource: $subresource,
-            action: $action,
-            effect: $effect,
+            action: Action::known($action),
         },)*];
     };
 }
 
 // A copy shares its route with the write above it, and is told apart by `x-amz-copy-source`.
+// The token service's operations share theirs, and are told apart by the parameter `Action`.
 operations! {
-    ListBuckets             "GET"    Service ""           "s3:ListAllMyBuckets"           Read;
-    CreateBucket            "PUT"    Bucket  ""           "s3:CreateBucket"               Write;
-    HeadBucket              "HEAD"   Bucket  ""           "s3:ListBucket"                 Read;
-    DeleteBucket            "DELETE" Bucket  ""           "s3:DeleteBucket"               Write;
-    GetBucketLocation       "GET"    Bucket  "location"   "s3:GetBucketLocation"          Read;
-    GetBucketVersioning     "GET"    Bucket  "versioning" "s3:GetBucketVersioning"        Read;
-    ListObjects             "GET"    Bucket  ""           "s3:ListBucket"                 Read;
-    ListObjectsV2           "GET"    Bucket  "list-type"  "s3:ListBucket"                 Read;
-    ListObjectVersions      "GET"    Bucket  "versions"   "s3:ListBucketVersions"         Read;
-    ListMultipartUploads    "GET"    Bucket  "uploads"    "s3:ListBucketMultipartUploads" Read;
-    DeleteObjects           "POST"   Bucket  "delete"     "s3:DeleteObject"               Write;
-    GetObject               "GET"    Object  ""           "s3:GetObject"                  Read;
-    HeadObject              "HEAD"   Object  ""           "s3:GetObject"                  Read;
-    GetObjectAttributes     "GET"    Object  "attributes" "s3:GetObject"                  Read;
-    PutObject               "PUT"    Object  ""           "s3:PutObject"                  Write;
-    CopyObject              "PUT"    Object  ""           "s3:PutObject"                  Write;
-    DeleteObject            "DELETE" Object  ""           "s3:DeleteObject"               Write;
-    CreateMultipartUpload   "POST"   Object  "uploads"    "s3:PutObject"                  Write;
-    UploadPart              "PUT"    Object  "uploadId"   "s3:PutObject"                  Write;
-    UploadPartCopy          "PUT"    Object  "uploadId"   "s3:PutObject"                  Write;
-    CompleteMultipartUpload "POST"   Object  "uploadId"   "s3:PutObject"                  Write;
-    AbortMultipartUpload    "DELETE" Object  "uploadId"   "s3:AbortMultipartUpload"       Write;
-    ListParts               "GET"    Object  "uploadId"   "s3:ListMultipartUploadParts"   Read;
+    ListBuckets                     "GET"    Service ""                  "s3:ListAllMyBuckets";
+    CreateBucket                    "PUT"    Bucket  ""                  "s3:CreateBucket";
+    HeadBucket                      "HEAD"   Bucket  ""                  "s3:ListBucket";
+    DeleteBucket                    "DELETE" Bucket  ""                  "s3:DeleteBucket";
+    GetBucketLocation               "GET"    Bucket  "location"          "s3:GetBucketLocation";
+    GetBucketVersioning             "GET"    Bucket  "versioning"        "s3:GetBucketVersioning";
+    ListObjects                     "GET"    Bucket  ""                  "s3:ListBucket";
+    ListObjectsV2                   "GET"    Bucket  "list-type"         "s3:ListBucket";
+    ListObjectVersions              "GET"    Bucket  "versions"          "s3:ListBucketVersions";
+    ListMultipartUploads            "GET"    Bucket  "uploads"           "s3:ListBucketMultipartUploads";
+    DeleteObjects                   "POST"   Bucket  "delete"            "s3:DeleteObject";
+    GetObject                       "GET"    Object  ""                  "s3:GetObject";
+    HeadObject                      "HEAD"   Object  ""                  "s3:GetObject";
+    GetObjectAttributes             "GET"    Object  "attributes"        "s3:GetObject";
+    PutObject                       "PUT"    Object  ""                  "s3:PutObject";
+    CopyObject                      "PUT"    Object  ""                  "s3:PutObject";
+    DeleteObject                    "DELETE" Object  ""                  "s3:DeleteObject";
+    CreateMultipartUpload           "POST"   Object  "uploads"           "s3:PutObject";
+    UploadPart                      "PUT"    Object  "uploadId"          "s3:PutObject";
+    UploadPartCopy                  "PUT"    Object  "uploadId"          "s3:PutObject";
+    CompleteMultipartUpload         "POST"   Object  "uploadId"          "s3:PutObject";
+    AbortMultipartUpload            "DELETE" Object  "uploadId"          "s3:AbortMultipartUpload";
+    ListParts                       "GET"    Object  "uploadId"          "s3:ListMultipartUploadParts";
+    PostObject                      "POST"   Bucket  ""                  "s3:PutObject";
+    GetBucketAcl                    "GET"    Bucket  "acl"               "s3:GetBucketAcl";
+    PutBucketAcl                    "PUT"    Bucket  "acl"               "s3:PutBucketAcl";
+    GetBucketPolicy                 "GET"    Bucket  "policy"            "s3:GetBucketPolicy";
+    PutBucketPolicy                 "PUT"    Bucket  "policy"            "s3:PutBucketPolicy";
+    DeleteBucketPolicy              "DELETE" Bucket  "policy"            "s3:DeleteBucketPolicy";
+    GetBucketPolicyStatus           "GET"    Bucket  "policyStatus"      "s3:GetBucketPolicyStatus";
+    GetBucketTagging                "GET"    Bucket  "tagging"           "s3:GetBucketTagging";
+    PutBucketTagging                "PUT"    Bucket  "tagging"           "s3:PutBucketTagging";
+    DeleteBucketTagging             "DELETE" Bucket  "tagging"           "s3:PutBucketTagging";
+    GetBucketOwnershipControls      "GET"    Bucket  "ownershipControls" "s3:GetBucketOwnershipControls";
+    PutBucketOwnershipControls      "PUT"    Bucket  "ownershipControls" "s3:PutBucketOwnershipControls";
+    DeleteBucketOwnershipControls   "DELETE" Bucket  "ownershipControls" "s3:PutBucketOwnershipControls";
+    GetPublicAccessBlock            "GET"    Bucket  "publicAccessBlock" "s3:GetBucketPublicAccessBlock";
+    PutPublicAccessBlock            "PUT"    Bucket  "publicAccessBlock" "s3:PutBucketPublicAccessBlock";
+    DeletePublicAccessBlock         "DELETE" Bucket  "publicAccessBlock" "s3:PutBucketPublicAccessBlock";
+    GetBucketRequestPayment         "GET"    Bucket  "requestPayment"    "s3:GetBucketRequestPayment";
+    PutBucketRequestPayment         "PUT"    Bucket  "requestPayment"    "s3:PutBucketRequestPayment";
+    GetObjectAcl                    "GET"    Object  "acl"               "s3:GetObjectAcl";
+    PutObjectAcl                    "PUT"    Object  "acl"               "s3:PutObjectAcl";
+    GetObjectTagging                "GET"    Object  "tagging"           "s3:GetObjectTagging";
+    PutObjectTagging                "PUT"    Object  "tagging"           "s3:PutObjectTagging";
+    DeleteObjectTagging             "DELETE" Object  "tagging"           "s3:DeleteObjectTagging";
+    AssumeRole                      "POST"   Service ""                  "sts:AssumeRole";
+    GetSessionToken                 "POST"   Service ""                  "sts:GetSessionToken";
+    GetCallerIdentity               "POST"   Service ""                  "sts:GetCallerIdentity";
 }
 
 impl Op {
@@ -84,7 +103,6 @@ impl Op {
 const UNBUILT_SUBRESOURCES: &[&str] = &[
     "abac",
     "accelerate",
-    "acl",
     "analytics",
     "cors",
     "encryption",
@@ -100,18 +118,12 @@ const UNBUILT_SUBRESOURCES: &[&str] = &[
     "metrics",
     "notification",
     "object-lock",
-    "ownershipControls",
-    "policy",
-    "policyStatus",
-    "publicAccessBlock",
     "renameObject",
     "replication",
-    "requestPayment",
     "restore",
     "retention",
     "select",
     "session",
-    "tagging",
     "torrent",
     "website",
 ];

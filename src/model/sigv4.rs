@@ -27,6 +27,11 @@ pub fn keyed<M: KeyInit>(key: &[u8]) -> M {
     M::new_from_slice(key).expect("HMAC takes a key of any length")
 }
 
+/// The scope of a request to S3 at this time, which is in the compact form.
+pub fn scope(date: &str, region: &str) -> String {
+    [date.get(..8).unwrap_or(date), "/", region, "/s3/aws4_request"].concat()
+}
+
 /// The key for one scope: `date/region/service/aws4_request`.
 #[derive(Clone)]
 pub struct SigningKey(Hmac<Sha256>);

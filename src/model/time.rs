@@ -31,6 +31,13 @@ pub fn iso_date(time: Timestamp) -> String {
     format!("{time:.3}")
 }
 
+/// Reads the W3C's profile of ISO 8601, from `1994-11` to `1994-11-06T08:49:37.5+01:00`.
+pub fn parse_w3c_date(text: &str) -> Option<Timestamp> {
+    ["", "Z", "T00:00Z", "-01T00:00Z"]
+        .iter()
+        .find_map(|rest| [text, rest].concat().parse().ok().filter(|_| text.contains('-')))
+}
+
 /// `19941106T084937Z`
 pub fn compact_date(time: Timestamp) -> String {
     time.strftime("%Y%m%dT%H%M%SZ").to_string()

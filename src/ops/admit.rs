@@ -1,80 +1,295 @@
 //! Gathers what the access decision needs, and asks it. Every front end gets its permits here.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Service;
-use crate::access::{self, Permit, Place};
+use crate::access::{self, Decision, Permit, Place, Question, Reason, RequestFacts, Resource, Subject};
 use crate::backend::Object;
 use crate::catalog::{Bucket, Identity, Snapshot};
+use crate::model::action::Action;
+use crate::model::identity::AccountId;
+use crate::model::multipart::PendingUpload;
 use crate::model::operation::Op;
+use crate::model::tags::Tags;
 use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
+use crate::policy::{Key, Value};
+use crate::record::{RequestId, metrics};
 
 /// A caller, for the length of one request.
+#[derive(Clone, Copy)]
 pub struct Requester<'a> {
     pub service: &'a Arc<Service>,
     pub catalog: &'a Snapshot,
-    pub identity: Option<Arc<Identity>>,
+    pub id: RequestId,
+    pub identity: Option<&'a Arc<Identity>>,
+    pub facts: &'a dyn RequestFacts,
+    pub offers_to_pay: bool,
+    /// The account that the caller believes owns the bucket.
+    pub expected_owner: Option<&'a str>,
+    /// Who pays, and whether that is not the bucket's owner. Set by the first decision that allows.
+    pub charge: &'a OnceLock<(AccountId, bool)>,
 }
 
-impl Service {
-    /// The bucket that this name would be. With one backend its existence is left for the operation to
-    /// discover, which spares every request a look-up.
-    async fn resolve(&self, catalog: &Snapshot, name: &BucketName) -> Result<Arc<Bucket>> {
-        if let Some(known) = catalog.bucket(name) {
-            return Ok(known.clone());
+/// Facts that are known better than the request's head tells them.
+pub struct Overlay<'a, F> {
+    pub base: &'a dyn RequestFacts,
+    /// `Some(None)` says that the key has no value.
+    pub known: F,
+}
+
+impl<F: Fn(&Key) -> Option<Option<Value<'static>>> + Sync> RequestFacts for Overlay<'_, F> {
+    fn get(&self, action: Action, key: &Key) -> Option<Value<'_>> {
+        (self.known)(key).unwrap_or_else(|| self.base.get(action, key))
+    }
+}
+
+/// `base`, but with this value for one key.
+pub fn with_fact<'a>(base: &'a dyn RequestFacts, key: Key, value: Option<&'a str>) -> impl RequestFacts + 'a {
+    Overlay {
+        base,
+        known: move |asked: &Key| (*asked == key).then(|| value.map(|value| Value::text(value.to_owned()))),
+    }
+}
+
+/// `base`, but with these as the tags of the request.
+pub fn with_tags<'a>(base: &'a dyn RequestFacts, tags: &'a Tags) -> impl RequestFacts + 'a {
+    Overlay {
+        base,
+        known: |key: &Key| {
+            matches!(key, Key::RequestTag(_) | Key::RequestTagKeys).then(|| key.of_request_tags(tags))
+        },
+    }
+}
+
+fn denial(action: Action, decision: &Decision<'_>) -> S3Error {
+    // Which rule refused is for the operator. The caller learns only what it can mend itself.
+    let error = match decision.reason {
+        Reason::ReadOnly => Code::AccessDenied.with("The bucket is read-only."),
+        _ => Code::AccessDenied.error(),
+    };
+    error.because(format_args!("{} denied: {}", action.name(), decision.reason))
+}
+
+impl<'a> Requester<'a> {
+    pub fn question<'q>(
+        &self,
+        action: Action,
+        resource: &'q impl Resource,
+        subject: Subject<'q>,
+    ) -> Question<'q>
+    where
+        'a: 'q,
+    {
+        let bucket = resource.bucket();
+        Question {
+            caller: self.identity,
+            action,
+            path: resource.path(),
+            bucket,
+            policy: bucket.and_then(|bucket| bucket.policy.as_deref()),
+            subject,
+            request: self.facts,
+            offers_to_pay: self.offers_to_pay,
         }
-        for (backend_name, backend) in &self.backends {
-            if let Some(bucket) = catalog.found(&self.config, name, backend_name)
-                && (self.backends.len() == 1 || backend.find_bucket(&bucket.source).await?.is_some())
-            {
-                return Ok(Arc::new(bucket));
-            }
-        }
-        Err(Code::NoSuchBucket.into())
     }
 
-    /// The bucket of this name, if it exists right now.
-    pub async fn existing(&self, catalog: &Snapshot, name: &BucketName) -> Result<Option<Arc<Bucket>>> {
-        let bucket = match self.resolve(catalog, name).await {
-            Err(error) if error.code() == Code::NoSuchBucket => return Ok(None),
-            resolved => resolved?,
+    /// Asks the access decision. The error says whether the denial was only for want of a grant.
+    fn ask<R: Resource + Clone>(
+        &self,
+        action: Action,
+        resource: &R,
+        subject: Subject<'_>,
+    ) -> Result<Permit<R>, (S3Error, bool)> {
+        let question = self.question(action, resource, subject);
+        if let Some((bucket, expected)) = question.bucket.zip(self.expected_owner)
+            && AccountId::parse(expected) != Some(bucket.owner)
+        {
+            return Err((
+                Code::AccessDenied.error().because("the bucket's owner is not the expected one"),
+                false,
+            ));
+        }
+        let decision = access::decide(&question);
+        self.audit(&question, &decision);
+        let permit = decision
+            .permit(&question, resource)
+            .ok_or_else(|| (denial(action, &decision), decision.is_implicit_denial()))?;
+        self.charge(&question, &decision);
+        Ok(permit)
+    }
+
+    pub fn decide<R: Resource + Clone>(
+        &self,
+        action: Action,
+        resource: &R,
+        subject: Subject<'_>,
+    ) -> Result<Permit<R>> {
+        self.ask(action, resource, subject).map_err(|(error, _)| error)
+    }
+
+    fn charge(&self, question: &Question<'_>, decision: &Decision<'_>) {
+        if let Some(payer) = decision.payer {
+            self.charge.get_or_init(|| (payer, question.bucket.is_some_and(|bucket| bucket.owner != payer)));
+        }
+    }
+
+    /// Reports where a bucket's candidate policy would decide otherwise.
+    fn audit(&self, question: &Question<'_>, enforced: &Decision<'_>) {
+        let Some((bucket, candidate)) =
+            question.bucket.and_then(|bucket| Some((bucket, bucket.audit_policy.as_deref()?)))
+        else {
+            return;
         };
-        Ok(self.backend(&bucket)?.find_bucket(&bucket.source).await?.map(|_| bucket))
+        let would = access::decide(&Question { policy: Some(candidate), ..*question });
+        if would.is_allowed() != enforced.is_allowed() {
+            let change = if would.is_allowed() { "would_allow" } else { "would_deny" };
+            metrics().policy_audit.with_label_values(&[&*bucket.name, change]).inc();
+            tracing::warn!(
+                request_id = self.id.as_str(),
+                change,
+                bucket = &*bucket.name,
+                key = question.path.1,
+                action = question.action.name(),
+                caller = question.caller.map_or("anonymous", |caller| &caller.name),
+                rule = %would.reason,
+                "the candidate policy would decide otherwise"
+            );
+        }
     }
-}
 
-impl Requester<'_> {
-    /// Admits an operation on the caller's account.
-    pub fn account(&self, op: Op) -> Result<Permit<()>> {
-        access::authorize(self.identity.as_ref(), op, ())
+    /// Admits an action on the caller's account: listing its buckets, or making the one named.
+    pub fn account(&self, action: Action, bucket: Option<&BucketName>) -> Result<Permit<Option<BucketName>>> {
+        self.decide(action, &bucket.cloned(), Subject::Nothing)
     }
 
-    /// Admits an operation on a bucket.
-    pub async fn bucket(&self, op: Op, name: &BucketName) -> Result<Permit<Arc<Bucket>>> {
+    /// Admits an action on a bucket.
+    pub async fn bucket(&self, action: Action, name: &BucketName) -> Result<Permit<Arc<Bucket>>> {
         let bucket = self.service.existing(self.catalog, name).await?.ok_or(Code::NoSuchBucket)?;
-        access::authorize(self.identity.as_ref(), op, bucket)
+        self.decide(action, &bucket, Subject::Nothing)
     }
 
-    /// Admits an operation on a key that need not exist.
-    pub async fn place(&self, op: Op, bucket: &BucketName, key: &ObjectKey) -> Result<Permit<Place>> {
-        let place = Place { bucket: self.service.resolve(self.catalog, bucket).await?, key: key.clone() };
-        match access::authorize(self.identity.as_ref(), op, place) {
+    pub async fn locate(&self, bucket: &BucketName, key: &ObjectKey) -> Result<Place> {
+        Ok(Place { bucket: self.service.resolve(self.catalog, bucket).await?, key: key.clone() })
+    }
+
+    /// Admits an action on a key that need not exist.
+    pub async fn place(&self, action: Action, bucket: &BucketName, key: &ObjectKey) -> Result<Permit<Place>> {
+        match self.decide(action, &self.locate(bucket, key).await?, Subject::Nothing) {
             Ok(permit) => Ok(permit),
             Err(denial) => Err(self.unless_missing(bucket, denial).await),
         }
     }
 
-    /// Admits an operation on an object, and opens it.
+    /// Admits an action on an object, and opens it. The decision is about the very version that is returned.
     pub async fn object(
         &self,
-        op: Op,
+        action: Action,
         bucket: &BucketName,
         key: &ObjectKey,
     ) -> Result<(Permit<Place>, Object)> {
-        let permit = self.place(op, bucket, key).await?;
-        let (backend, id) = self.service.locate(&permit)?;
-        let object = backend.open(&id).await?.ok_or_else(|| Code::NoSuchKey.error().detail("Key", key))?;
-        Ok((permit, object))
+        let place = self.locate(bucket, key).await?;
+        let (backend, id) = self.service.locate(&place)?;
+        let opened = match backend.open(&id).await {
+            Ok(Some(object)) => {
+                return Ok((self.decide(action, &place, Subject::Object(&object.info.attributes))?, object));
+            }
+            Ok(None) => Code::NoSuchKey.error().detail("Key", key),
+            Err(error) if error.code() == Code::NoSuchBucket => return Err(error),
+            Err(error) => error,
+        };
+        let asked = Requester { charge: &OnceLock::new(), ..*self }.ask(action, &place, Subject::Nothing);
+        let (question, denied) = (self.question(action, &place, Subject::Nothing), asked.err());
+        match denied {
+            None if opened.code() != Code::NoSuchKey => Err(opened),
+            Some((error, implicit)) if !implicit || opened.code() != Code::NoSuchKey => Err(error),
+            // That a key is missing is something that a listing tells, so only who may list it learns it.
+            denied => {
+                let facts = with_fact(self.facts, Key::ListParameter("prefix"), Some(key));
+                let listing = Question {
+                    action: Action::LIST_BUCKET,
+                    path: (bucket, None),
+                    request: &facts,
+                    ..question
+                };
+                let decision = access::decide(&listing);
+                if !decision.is_allowed() {
+                    return Err(
+                        denied.map_or_else(|| denial(Action::LIST_BUCKET, &decision), |(error, _)| error)
+                    );
+                }
+                self.charge(&listing, &decision);
+                Err(opened)
+            }
+        }
+    }
+
+    /// Admits an action on an upload, under the headers with which it began. An upload that is not there is
+    /// the inner error, which only a caller who is allowed gets to see.
+    pub async fn upload(
+        &self,
+        action: Action,
+        bucket: &BucketName,
+        key: &ObjectKey,
+        upload: &str,
+    ) -> Result<(Permit<Place>, Result<PendingUpload>)> {
+        let place = self.locate(bucket, key).await?;
+        let (backend, id) = self.service.locate(&place)?;
+        let found = match backend.uploads().find(&id, upload).await {
+            Ok(found) => found,
+            Err(error) if error.code() == Code::NoSuchBucket => return Err(error),
+            Err(error) => return Ok((self.decide(action, &place, Subject::Nothing)?, Err(error))),
+        };
+        let known = |key: &Key| match key {
+            Key::WriteHeader(name) if !name.starts_with("if-") => Some(
+                found
+                    .context
+                    .iter()
+                    .find(|(other, _)| other == name)
+                    .map(|(_, value)| Value::text(value.clone())),
+            ),
+            _ => None,
+        };
+        let tagged = with_tags(self.facts, &found.attributes.tags);
+        let facts = Overlay { base: &tagged, known };
+        let permit =
+            Requester { facts: &facts, ..*self }.decide(action, &place, Subject::Upload(found.initiator))?;
+        drop(tagged);
+        Ok((permit, Ok(found)))
+    }
+
+    /// Whether an action would be allowed, and by which rule. An object that exists lends its ACL and tags.
+    pub async fn explain(
+        &self,
+        action: Action,
+        bucket: Option<BucketName>,
+        key: Option<ObjectKey>,
+    ) -> Result<(bool, String)> {
+        let tell = |question: Question<'_>| {
+            let decision = access::decide(&question);
+            Ok((decision.is_allowed(), decision.reason.to_string()))
+        };
+        let on_account = [Op::ListBuckets, Op::CreateBucket].iter().any(|op| op.row().action == action);
+        let Some(name) = bucket.as_ref().filter(|_| !on_account) else {
+            return tell(self.question(action, &bucket, Subject::Nothing));
+        };
+        let Some(key) = key else {
+            return tell(self.question(
+                action,
+                &self.service.resolve(self.catalog, name).await?,
+                Subject::Nothing,
+            ));
+        };
+        let place = self.locate(name, &key).await?;
+        let (backend, id) = self.service.locate(&place)?;
+        let object = match backend.open(&id).await {
+            Err(error) if error.code() == Code::NoSuchBucket => None,
+            opened => opened?.filter(|_| ![Action::PUT_OBJECT, Action::DELETE_OBJECT].contains(&action)),
+        };
+        tell(self.question(
+            action,
+            &place,
+            object.as_ref().map_or(Subject::Nothing, |object| Subject::Object(&object.info.attributes)),
+        ))
     }
 
     /// Anyone may learn that a bucket does not exist.

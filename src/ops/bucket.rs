@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Service;
+use super::{Service, settings};
 use crate::access::Permit;
 use crate::catalog::{Bucket, BucketSettings, Change, Origin, StoredBucket};
-use crate::config::DEFAULT_REGION;
+use crate::config::{DEFAULT_REGION, Defaults};
+use crate::model::acl::{AclRequest, Ownership};
 use crate::model::identity::AccountId;
+use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, Code, Result};
 
@@ -17,7 +19,10 @@ pub struct Listed {
 }
 
 /// The buckets of the caller's account, by name.
-pub async fn list(service: &Service, permit: &Permit<()>) -> Result<BTreeMap<BucketName, Listed>> {
+pub async fn list(
+    service: &Service,
+    permit: &Permit<Option<BucketName>>,
+) -> Result<BTreeMap<BucketName, Listed>> {
     owned_by(service, permit.caller().ok_or(Code::AccessDenied)?.account.id).await
 }
 
@@ -47,13 +52,31 @@ async fn owned_by(service: &Service, owner: AccountId) -> Result<BTreeMap<Bucket
     Ok(all)
 }
 
-pub async fn create(
-    service: &Service,
-    permit: &Permit<()>,
-    name: &BucketName,
-    settings: BucketSettings,
-) -> Result<()> {
+/// What a request says about the bucket that it makes.
+pub struct NewBucket {
+    pub location: Option<String>,
+    pub acl: Option<AclRequest>,
+    pub ownership: Option<Ownership>,
+    pub tags: Tags,
+}
+
+impl NewBucket {
+    fn settings(self, defaults: Defaults, owner: AccountId) -> Result<BucketSettings> {
+        let acl = self.acl.and_then(|request| request.expand(owner, owner));
+        let mut settings =
+            BucketSettings { location: self.location, tags: self.tags, acl, ..BucketSettings::new(defaults) };
+        settings::set_ownership_in(&mut settings, owner, self.ownership.or(defaults.object_ownership))?;
+        if settings.uses_acls() {
+            settings::allowed_acl(&settings, settings.acl.clone())?;
+        }
+        Ok(settings)
+    }
+}
+
+pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new: NewBucket) -> Result<()> {
     let (config, account) = (&service.config, &permit.caller().ok_or(Code::AccessDenied)?.account);
+    let (name, settings) =
+        (permit.as_ref().ok_or(Code::InvalidBucketName)?, new.settings(config.defaults, account.id)?);
     if settings.location.as_ref().zip(config.region.as_ref()).is_some_and(|(asked, ours)| asked != ours) {
         return Err(Code::IllegalLocationConstraintException.into());
     }
@@ -61,7 +84,8 @@ pub async fn create(
     service.catalog.refresh().await?;
     let catalog = service.catalog.snapshot();
     match service.existing(&catalog, name).await? {
-        Some(bucket) if bucket.owner != account.id => {
+        // Success would tell the caller that the bucket has the ACL that it asked for.
+        Some(bucket) if bucket.owner != account.id || bucket.settings.acl != settings.acl => {
             return Err(Code::BucketAlreadyExists.error().detail("BucketName", name));
         }
         // Amazon's first region has always answered this with success.
@@ -112,7 +136,7 @@ pub async fn delete(service: &Service, permit: &Permit<Arc<Bucket>>) -> Result<(
 
 async fn store(service: &Service, name: &BucketName, stored: Option<StoredBucket>) -> Result<()> {
     let change = Change::bucket(name, stored);
-    service.catalog.change(|_| Ok(change)).await
+    service.catalog.change(|_| Ok(vec![change])).await
 }
 
 /// The region that a bucket reports.

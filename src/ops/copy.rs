@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
+use super::object::NewObject;
 use super::{Service, multipart, object};
 use crate::access::{Permit, Place};
 use crate::backend::Object;
 use crate::model::checksum::Algorithm;
 use crate::model::condition::{ReadConditions, WriteConditions};
-use crate::model::multipart::{MAX_PUT_SIZE, Part};
-use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::multipart::{MAX_PUT_SIZE, Part, PendingUpload};
+use crate::model::object::ObjectInfo;
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
@@ -16,8 +17,8 @@ use crate::model::{Code, Result};
 
 /// An object that the caller may read and that meets the request's conditions.
 pub struct Source {
-    place: Place,
-    object: Object,
+    pub place: Place,
+    pub object: Object,
 }
 
 impl Source {
@@ -41,7 +42,7 @@ impl Source {
 
 pub struct CopyRequest {
     /// What the request's own headers say.
-    pub attributes: Attributes,
+    pub new: NewObject,
     pub replace_metadata: bool,
     /// Whether the request changes something that justifies a copy onto itself.
     pub changes_class: bool,
@@ -56,11 +57,11 @@ pub async fn object(
     request: CopyRequest,
 ) -> Result<ObjectInfo> {
     let original = source.object.info.clone();
-    let mut attributes = request.attributes;
+    let mut new = request.new;
     if !request.replace_metadata {
-        attributes.copy_metadata(&original.attributes);
+        new.attributes.copy_metadata(&original.attributes);
     }
-    let attributes = object::adopt(permit, attributes);
+    let attributes = object::adopt(permit, new)?;
     let (backend, id) = service.locate(permit)?;
     let algorithm = request.algorithm.or(original.checksum.map(|checksum| checksum.algorithm));
 
@@ -90,7 +91,7 @@ pub async fn part(
     service: &Service,
     permit: &Permit<Place>,
     source: Source,
-    upload: &str,
+    upload: &PendingUpload,
     number: u16,
     range: Option<Range<u64>>,
 ) -> Result<Part> {

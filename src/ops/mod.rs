@@ -6,17 +6,19 @@ pub mod copy;
 pub mod list;
 pub mod multipart;
 pub mod object;
+pub mod settings;
+pub mod sts;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use self::admit::Requester;
+pub use self::admit::{Requester, with_fact, with_tags};
 use crate::access::Place;
 use crate::backend::posix::Posix;
 use crate::backend::{Backend, ObjectId};
-use crate::catalog::{Bucket, Catalog};
+use crate::catalog::{Bucket, Catalog, Snapshot};
 use crate::config::{Config, Storage};
-use crate::model::{Code, Result};
+use crate::model::{BucketName, Code, Result};
 use crate::record::metrics;
 
 /// One configuration, brought to life. A reload makes a new one; requests in flight finish on the old.
@@ -69,6 +71,31 @@ impl Service {
             }
         }
         Ok(missing)
+    }
+
+    /// The bucket that this name would be. With one backend its existence is left for the operation to
+    /// discover, which spares every request a look-up.
+    async fn resolve(&self, catalog: &Snapshot, name: &BucketName) -> Result<Arc<Bucket>> {
+        if let Some(known) = catalog.bucket(name) {
+            return Ok(known.clone());
+        }
+        for (backend_name, backend) in &self.backends {
+            if let Some(bucket) = catalog.found(&self.config, name, backend_name)
+                && (self.backends.len() == 1 || backend.find_bucket(&bucket.source).await?.is_some())
+            {
+                return Ok(Arc::new(bucket));
+            }
+        }
+        Err(Code::NoSuchBucket.into())
+    }
+
+    /// The bucket of this name, if it exists right now.
+    pub async fn existing(&self, catalog: &Snapshot, name: &BucketName) -> Result<Option<Arc<Bucket>>> {
+        let bucket = match self.resolve(catalog, name).await {
+            Err(error) if error.code() == Code::NoSuchBucket => return Ok(None),
+            resolved => resolved?,
+        };
+        Ok(self.backend(&bucket)?.find_bucket(&bucket.source).await?.map(|_| bucket))
     }
 
     fn backend(&self, bucket: &Bucket) -> Result<&dyn Backend> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use md5::{Digest, Md5};
 
+use super::object::NewObject;
 use super::{Service, object};
 use crate::access::{Permit, Place};
 use crate::catalog::Bucket;
@@ -11,7 +12,7 @@ use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{MAX_PARTS, MIN_PART_SIZE, Part, PendingUpload};
-use crate::model::object::{Attributes, ObjectInfo, PartSummary};
+use crate::model::object::{ObjectInfo, PartSummary};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
@@ -20,7 +21,8 @@ use crate::model::{Code, ETag, Result};
 pub async fn create(
     service: &Service,
     permit: &Permit<Place>,
-    attributes: Attributes,
+    new: NewObject,
+    context: Vec<(String, String)>,
     algorithm: Option<Algorithm>,
     kind: Option<ChecksumType>,
 ) -> Result<PendingUpload> {
@@ -41,22 +43,30 @@ pub async fn create(
         (Some(algorithm), None) => Some((algorithm, ChecksumType::Composite)),
     };
     let (backend, id) = service.locate(permit)?;
-    let attributes = object::adopt(permit, attributes);
-    let upload =
-        PendingUpload { id: String::new(), key: id.key, initiated: Timestamp::now(), checksum, attributes };
+    let (attributes, initiator) =
+        (object::adopt(permit, new)?, permit.caller().map(|caller| caller.account.id));
+    let upload = PendingUpload {
+        id: String::new(),
+        key: id.key,
+        initiated: Timestamp::now(),
+        checksum,
+        attributes,
+        initiator,
+        context,
+    };
     Ok(PendingUpload { id: backend.uploads().create(&id.bucket, upload.clone()).await?, ..upload })
 }
 
 pub async fn put_part(
     service: &Service,
     permit: &Permit<Place>,
-    upload: &str,
+    upload: &PendingUpload,
     number: u16,
     bytes: &mut dyn ByteStream,
     mut claims: Claims,
 ) -> Result<Part> {
     let (backend, id) = service.locate(permit)?;
-    if let Some((expected, _)) = backend.uploads().find(&id, upload).await?.checksum
+    if let Some((expected, _)) = upload.checksum
         && let Some(sent) = claims.algorithm.replace(expected).filter(|sent| *sent != expected)
     {
         let (expected, sent) = (expected.name(), sent.name());
@@ -64,23 +74,20 @@ pub async fn put_part(
             .with(format!("The upload uses {expected} checksums, but the part has a {sent}.")));
     }
     let shown = claims.algorithm.is_some();
-    let part = backend.uploads().put_part(&id, upload, number, &mut Upload::new(bytes, claims)?).await?;
+    let part = backend.uploads().put_part(&id, &upload.id, number, &mut Upload::new(bytes, claims)?).await?;
     Ok(Part { checksum: part.checksum.filter(|_| shown), ..part })
 }
 
-/// The upload, and up to `limit` of its parts after the number `after`.
+/// Up to `limit` of an upload's parts after the number `after`.
 pub async fn parts(
     service: &Service,
     permit: &Permit<Place>,
     upload: &str,
     after: u16,
     limit: usize,
-) -> Result<(PendingUpload, Vec<Part>)> {
+) -> Result<Vec<Part>> {
     let (backend, id) = service.locate(permit)?;
-    Ok((
-        backend.uploads().find(&id, upload).await?,
-        backend.uploads().parts(&id, upload, after, limit).await?,
-    ))
+    backend.uploads().parts(&id, upload, after, limit).await
 }
 
 pub async fn list(
@@ -119,6 +126,7 @@ pub struct Completion {
 pub async fn complete(
     service: &Service,
     permit: &Permit<Place>,
+    pending: Result<PendingUpload>,
     mut request: Completion,
 ) -> Result<ObjectInfo> {
     // A part that was sent again with other bytes may be listed again; the later entry counts.
@@ -134,7 +142,7 @@ pub async fn complete(
     }
     let (backend, id) = service.locate(permit)?;
     let etag = joined_etag(request.parts.iter().map(|part| &part.etag));
-    let (pending, uploaded) = match parts(service, permit, &request.upload, 0, MAX_PARTS.into()).await {
+    let pending = match pending {
         // A client that missed our answer asks again, and gets the same one.
         Err(error) if error.code() == Code::NoSuchUpload => {
             let current = backend.open(&id).await?.map(|object| ObjectInfo::clone(&object.info));
@@ -144,7 +152,7 @@ pub async fn complete(
         }
         found => found?,
     };
-    let chosen = choose(&request, uploaded)?;
+    let chosen = choose(&request, parts(service, permit, &request.upload, 0, MAX_PARTS.into()).await?)?;
     let size = chosen.iter().map(|part| part.size).sum();
     if request.size.is_some_and(|claimed| claimed != size) {
         return Err(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Service;
 use crate::access::{Permit, Place};
 use crate::backend::Object;
+use crate::model::acl::AclRequest;
 use crate::model::checksum::Checksum;
 use crate::model::condition::{ByteRange, ReadConditions, WriteConditions, if_range_holds};
 use crate::model::object::{Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, StoredHeader};
@@ -70,13 +71,20 @@ pub fn read(
     Ok(Reading::Content(Download { range: range.filter(|range| !range.is_empty()), checksum, body, info }))
 }
 
+/// What a writer says about a new object.
+pub struct NewObject {
+    pub attributes: Attributes,
+    pub acl: Option<AclRequest>,
+}
+
 /// Completes what a writer said about a new object.
-pub(super) fn adopt(permit: &Permit<Place>, mut attributes: Attributes) -> Attributes {
-    attributes.owner = Some(permit.caller().map_or(permit.bucket.owner, |caller| caller.account.id));
+pub(super) fn adopt(permit: &Permit<Place>, new: NewObject) -> Result<Attributes> {
+    let (owner, acl) = super::settings::own_new_object(permit, new.acl.as_ref())?;
+    let mut attributes = Attributes { owner: Some(owner), acl, ..new.attributes };
     if attributes.header(StoredHeader::ContentType).is_none() {
         attributes.headers.push((StoredHeader::ContentType, DEFAULT_CONTENT_TYPE.to_owned()));
     }
-    attributes
+    Ok(attributes)
 }
 
 /// Fails a conditional write that is already lost, before its bytes are moved. The backend checks again.
@@ -96,12 +104,13 @@ pub async fn put(
     service: &Service,
     permit: &Permit<Place>,
     body: &mut Upload<'_>,
-    attributes: Attributes,
+    new: NewObject,
     conditions: WriteConditions,
 ) -> Result<ObjectInfo> {
+    let attributes = adopt(permit, new)?;
     precheck(service, permit, &conditions).await?;
     let (backend, id) = service.locate(permit)?;
-    backend.put(&id, body, adopt(permit, attributes), conditions).await
+    backend.put(&id, body, attributes, conditions).await
 }
 
 pub async fn delete(service: &Service, permit: &Permit<Place>, conditions: WriteConditions) -> Result<()> {

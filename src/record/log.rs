@@ -137,7 +137,7 @@ pub(super) fn request(record: &Record, elapsed: Duration, settings: LogSettings)
         status: record.status,
         bucket: record.bucket.as_deref(),
         key: record.key.as_deref(),
-        caller: record.caller.as_ref().map_or("anonymous", |caller| caller.name()),
+        caller: record.caller.as_ref().map_or("anonymous", |caller| &caller.name),
         client: record.client,
         bytes_in: record.bytes_in,
         bytes_out: record.bytes_out,

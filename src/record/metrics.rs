@@ -35,6 +35,7 @@ pub struct Metrics {
     received: IntCounterVec,
     sent: IntCounterVec,
     backend: HistogramVec,
+    pub policy_audit: IntCounterVec,
     pub(super) in_flight: IntGauge,
     pub(super) dropped_log_lines: IntCounter,
     /// By position in the operation table; the last is for requests that reached no operation.
@@ -72,6 +73,11 @@ impl Metrics {
                 "backend_duration_seconds",
                 "Time in one call to a backend, queueing included.",
                 "backend",
+            )?,
+            policy_audit: counters(
+                "policy_audit_total",
+                "Decisions that a candidate policy would change.",
+                &["bucket", "change"],
             )?,
             in_flight: add(&registry, IntGauge::new("requests_in_flight", "Requests being served."))?,
             dropped_log_lines: add(

@@ -1,5 +1,6 @@
 //! What a finished request leaves behind. Nothing here blocks.
 
+pub mod ledger;
 pub mod log;
 mod metrics;
 
@@ -8,9 +9,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
+use self::ledger::{Line, Totals};
 pub use self::metrics::metrics;
 use crate::catalog::Identity;
-use crate::config::LogSettings;
+use crate::config::Config;
+use crate::model::identity::AccountId;
 use crate::model::operation::Op;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, ObjectKey, S3Error};
@@ -20,7 +23,7 @@ use crate::model::{BucketName, ObjectKey, S3Error};
 pub struct RequestId([u8; 16]);
 
 impl RequestId {
-    fn next() -> Self {
+    pub fn next() -> Self {
         static COUNTER: LazyLock<AtomicU64> = LazyLock::new(|| fastrand::u64(..).into());
         // An odd step visits every value before it repeats one.
         let number = COUNTER.fetch_add(0x9E37_79B9_7F4A_7C15, Ordering::Relaxed);
@@ -45,6 +48,7 @@ pub struct Record {
     pub bucket: Option<BucketName>,
     pub key: Option<ObjectKey>,
     pub caller: Option<Arc<Identity>>,
+    pub payer: Option<AccountId>,
     pub status: u16,
     pub error: Option<S3Error>,
     pub bytes_in: u64,
@@ -65,6 +69,7 @@ impl Record {
             bucket: None,
             key: None,
             caller: None,
+            payer: None,
             status: 0,
             error: None,
             bytes_in: 0,
@@ -76,12 +81,19 @@ impl Record {
         self.op.map_or("Unknown", |op| op.row().name)
     }
 
-    pub fn finish(self, settings: LogSettings) {
-        if self.counted {
-            let elapsed = self.started.elapsed();
-            metrics().count(&self, elapsed);
-            log::request(&self, elapsed, settings);
+    /// Gives the line of the ledger that was charged.
+    pub fn finish(mut self, config: &Config) -> Option<Line> {
+        if !self.counted {
+            return None;
         }
+        let elapsed = self.started.elapsed();
+        metrics().count(&self, elapsed);
+        log::request(&self, elapsed, config.log);
+        let (payer, op) = self.payer.zip(self.op).filter(|_| config.keeps_usage)?;
+        let line =
+            Line::new(payer, self.bucket.take(), op, self.time.checked_add(elapsed).unwrap_or(self.time));
+        line.add(Totals { requests: 1, bytes_in: self.bytes_in, bytes_out: self.bytes_out });
+        Some(line)
     }
 }
 

@@ -21,12 +21,13 @@ use tokio::time::Instant;
 
 use super::admin;
 use super::receive::{self, Incoming};
-use super::send::{Cut, Outgoing};
+use super::send::{self, Cut, Outgoing};
 use crate::model::S3Error;
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::ops::Service;
 use crate::record::Record;
+use crate::record::ledger::Line;
 use crate::wire::{self, Response};
 
 /// How long a connection may wait between requests: longer than the minute for which load balancers keep theirs.
@@ -61,7 +62,7 @@ impl HttpServerApp for App {
             .client_addr()
             .and_then(|address| address.as_inet())
             .map(|address| address.ip().to_canonical());
-        let mut connection = Connection { app: self, shutdown, peer, head_buffer: Vec::new() };
+        let mut connection = Connection { app: self, shutdown, peer, head_buffer: Vec::new(), charged: None };
         let mut watch = shutdown.clone();
         let mut stopping = pin!(watch.wait_for(|stop| *stop).map(drop).fuse());
         let mut idle = pin!(tokio::time::sleep(IDLE));
@@ -81,10 +82,14 @@ impl HttpServerApp for App {
                 idle.as_mut().reset(Instant::now() + IDLE);
                 tokio::select! {
                     biased;
-                    read = stream.read_buf(&mut start) => read.ok().filter(|count| *count > 0)?,
+                    read = stream.read_buf(&mut start) => match read {
+                        Ok(1..) => {}
+                        Ok(0) => return None,
+                        Err(_) => return connection.refund(&stream).and(None),
+                    },
                     () = &mut idle => return None,
                     () = &mut stopping => return None,
-                };
+                }
             }
             session = ServerSession::new_http1(stream);
             session.set_pipelined_prefix(start);
@@ -123,6 +128,8 @@ struct Connection<'a> {
     shutdown: &'a ShutdownWatch,
     peer: Option<IpAddr>,
     head_buffer: Vec<u8>,
+    /// The ledger's line for the last answer, and the bytes that it was charged.
+    charged: Option<(Line, u64)>,
 }
 
 impl Connection<'_> {
@@ -160,11 +167,13 @@ impl Connection<'_> {
         if stays_open && !outgoing.is_open_ended() {
             let (mut stream, early) = session.finish().await.ok()??.into_parts();
             let sent = outgoing.through_socket(&mut stream, &mut self.head_buffer, Timestamp::now()).await;
-            return conclude(record, &service, &outgoing, sent).map(|()| (stream, early));
+            return self
+                .conclude(record, &service, outgoing.sent, sent, Some(&stream))
+                .map(|()| (stream, early));
         }
         Box::pin(async move {
             let sent = outgoing.through_session(&mut session).await;
-            conclude(record, &service, &outgoing, sent)?;
+            self.conclude(record, &service, outgoing.sent, sent, session.stream())?;
             if unread && !broken {
                 receive::linger(session).await;
                 return None;
@@ -181,7 +190,31 @@ impl Connection<'_> {
         session.set_keepalive(None);
         let sent = Box::pin(outgoing.through_session(&mut session)).await;
         session.shutdown().await;
-        conclude(record, &self.app.service.load(), &outgoing, sent)
+        self.conclude(record, &self.app.service.load_full(), outgoing.sent, sent, None)
+    }
+
+    /// Finishes the record. `None` if the answer was cut short.
+    fn conclude(
+        &mut self,
+        mut record: Record,
+        service: &Service,
+        bytes: u64,
+        sent: Result<(), Cut>,
+        stream: Option<&Stream>,
+    ) -> Option<()> {
+        record.bytes_out = bytes;
+        match (&sent, stream) {
+            (Err(Cut::Body(error)), _) => record.error = Some(error.clone()),
+            (Err(Cut::Client), Some(stream)) => record.bytes_out -= send::undelivered(stream, bytes),
+            _ => {}
+        }
+        self.charged = record.finish(&service.config).map(|line| (line, bytes));
+        sent.ok()
+    }
+
+    /// An answer can fit the socket's buffer whole and still be cut off by its client.
+    fn refund(&mut self, stream: &Stream) -> Option<()> {
+        self.charged.take().map(|(line, bytes)| line.refund(send::undelivered(stream, bytes)))
     }
 }
 
@@ -189,14 +222,4 @@ fn prepare(mut response: Response, head_only: bool, record: &mut Record) -> Outg
     record.status = response.status;
     response.header("x-amz-request-id", record.id.as_str());
     Outgoing::new(response, head_only)
-}
-
-/// Finishes the record. `None` if the answer was cut short.
-fn conclude(mut record: Record, service: &Service, outgoing: &Outgoing, sent: Result<(), Cut>) -> Option<()> {
-    record.bytes_out = outgoing.sent;
-    if let Err(Cut::Body(error)) = &sent {
-        record.error = Some(error.clone());
-    }
-    record.finish(service.config.log);
-    sent.ok()
 }

@@ -21,14 +21,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 use self::connection::{App, Port};
+use crate::catalog::POLL;
 use crate::config::Config;
+use crate::model::S3Error;
 use crate::ops::Service;
-use crate::record::log;
+use crate::record::{ledger, log};
 
 /// How long requests in flight may take to finish after SIGTERM.
 const DRAIN: Duration = Duration::from_secs(60);
-/// How often the catalog is checked for changes that others made.
-const POLL: Duration = Duration::from_millis(200);
 
 /// Gives the configuration anew, on SIGHUP.
 pub type Reload = Box<dyn Fn() -> Result<Config, String> + Send + Sync>;
@@ -95,7 +95,20 @@ impl Server {
                 async move { listening.start_service(Some(Arc::new(sockets.into())), stopped, 1).await },
             );
         }
-        tokio::spawn(follow_catalog(self.service.clone()));
+        let (following, saving) = (self.service.clone(), self.service.clone());
+        tokio::spawn(repeat(
+            POLL,
+            "cannot read the catalog; the last good state stays in force",
+            move || {
+                let catalog = following.load().catalog.clone();
+                async move { catalog.refresh().await }
+            },
+        ));
+        tokio::spawn(repeat(
+            ledger::INTERVAL,
+            "cannot write the usage ledger; it is held in memory",
+            move || save_ledger(saving.load_full()),
+        ));
         let service = self.service.clone();
         tokio::spawn(async move {
             while hangup.recv().await.is_some() {
@@ -118,15 +131,16 @@ impl Server {
             () = tokio::time::sleep(DRAIN) => tracing::warn!("cutting off the requests that are left"),
             _ = interrupt.recv() => {}
         }
-        Ok(())
+        let saved = tokio::time::timeout(DRAIN, save_ledger(self.service.load_full())).await?;
+        saved.map_err(|error| io::Error::other(format!("cannot write the usage ledger: {error}")))
     }
 }
 
 fn apply(current: &ArcSwap<Service>, config: Config) -> Result<(), String> {
     let previous = current.load_full();
-    let fixed = |config: &Config| (config.listen, config.admin_listen, config.threads);
+    let fixed = |config: &Config| (config.listen, config.admin_listen, config.threads, config.state.clone());
     if fixed(&config) != fixed(&previous.config) {
-        return Err("listen, admin_listen and threads change only at a restart".into());
+        return Err("listen, admin_listen, threads and state change only at a restart".into());
     }
     let service = Service::open(config, Some(&previous))?;
     log::set_level(service.config.log.level);
@@ -134,13 +148,24 @@ fn apply(current: &ArcSwap<Service>, config: Config) -> Result<(), String> {
     Ok(())
 }
 
-async fn follow_catalog(service: Arc<ArcSwap<Service>>) {
+async fn save_ledger(service: Arc<Service>) -> Result<(), S3Error> {
+    Ok(tokio::task::spawn_blocking(move || ledger::save(&service.config.state))
+        .await
+        .map_err(S3Error::internal)??)
+}
+
+/// Runs a chore for ever, and logs each new way in which it fails.
+async fn repeat<F: Future<Output = Result<(), S3Error>>>(
+    pause: Duration,
+    complaint: &str,
+    chore: impl Fn() -> F,
+) {
     let mut reported = None;
     loop {
-        tokio::time::sleep(POLL).await;
-        let fault = service.load_full().catalog.refresh().await.err().map(|error| error.to_string());
+        tokio::time::sleep(pause).await;
+        let fault = chore().await.err().map(|error| error.to_string());
         if let Some(cause) = fault.as_ref().filter(|_| fault != reported) {
-            tracing::error!(cause, "cannot read the catalog; the last good state stays in force");
+            tracing::error!(cause, "{complaint}");
         }
         reported = fault;
     }

@@ -41,6 +41,11 @@ async fn in_time<T, E>(write: impl Future<Output = Result<T, E>>) -> Result<T, C
     timeout(PAUSE, write).await.ok().and_then(Result::ok).ok_or(Cut::Client)
 }
 
+/// Of the last `sent` bytes written to a connection that has failed, those that never arrived.
+pub fn undelivered(stream: &Stream, sent: u64) -> u64 {
+    stream.as_any().downcast_ref::<PlainStream>().map_or(0, |plain| sys::unacknowledged(plain).min(sent))
+}
+
 /// A response taken apart for writing.
 pub struct Outgoing {
     response: Response,

@@ -1,27 +1,37 @@
 //! Turns a request into a call on `ops`, and its result or error back into bytes. It never touches storage.
 
 mod address;
+mod facts;
+mod form;
 mod params;
 mod proxy;
 mod response;
 mod rest;
 mod route;
+mod sts;
 mod xml;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, Method};
 
 use self::address::Address;
+use self::facts::HttpFacts;
+use self::form::Form;
 use self::proxy::Origin;
 pub use self::response::{Body, Response};
-use self::rest::Call;
-use crate::auth::{Payload, Verifier};
+use self::rest::{Call, PostedForm};
+pub use self::xml::escape;
+use crate::auth::{Payload, Proof, Signed, Verifier};
+use crate::catalog::{Identity, Snapshot};
 use crate::model::head::Head;
+use crate::model::identity::AccountId;
+use crate::model::operation::{Op, Target};
 use crate::model::stream::ByteStream;
-use crate::model::{Code, Result};
+use crate::model::time::Timestamp;
+use crate::model::{Code, ObjectKey, Result};
 use crate::ops::{Requester, Service};
-use crate::record::Record;
+use crate::record::{Record, RequestId};
 
 /// A request as the server read it.
 pub struct Request<'a> {
@@ -32,46 +42,170 @@ pub struct Request<'a> {
     pub headers: &'a HeaderMap,
 }
 
+/// What every front end starts from.
+struct Scene<'a> {
+    service: &'a Arc<Service>,
+    catalog: &'a Snapshot,
+    origin: Origin<'a>,
+    id: RequestId,
+    now: Timestamp,
+}
+
 pub async fn handle(
     service: &Arc<Service>,
     request: &Request<'_>,
     body: &mut dyn ByteStream,
     record: &mut Record,
 ) -> Response {
-    match attempt(service, request, body, record).await {
+    let (catalog, origin) = (service.catalog.snapshot(), Origin::of(&service.config, request, record.client));
+    record.client = origin.client;
+    let scene = Scene { service, catalog: &catalog, origin, id: record.id, now: record.time };
+    match scene.attempt(request, body, record).await {
         Ok(response) => response,
-        Err(error) => Response::failure(error, record),
+        Err(mut error) => {
+            match &record.bucket {
+                Some(bucket) if error.code() == Code::NoSuchBucket && error.details().is_empty() => {
+                    (record.payer, error) = (None, error.detail("BucketName", bucket));
+                }
+                // A refusal is charged to the bucket's owner, and nothing is charged to a name that a client made up.
+                Some(bucket)
+                    if service.config.keeps_usage
+                        && !matches!(error.code(), Code::NoSuchKey | Code::ServiceUnavailable) =>
+                {
+                    let owner = Box::pin(service.existing(&catalog, bucket))
+                        .await
+                        .ok()
+                        .flatten()
+                        .map(|bucket| bucket.owner);
+                    record.payer = owner
+                        .map(|owner| record.payer.filter(|_| error.code().status() != 403).unwrap_or(owner));
+                }
+                _ => {}
+            }
+            Response::failure(error, record)
+        }
     }
 }
 
-async fn attempt(
-    service: &Arc<Service>,
-    request: &Request<'_>,
-    body: &mut dyn ByteStream,
-    record: &mut Record,
-) -> Result<Response> {
-    let (config, catalog) = (&*service.config, service.catalog.snapshot());
-    let origin = Origin::of(config, request, record.client);
-    record.client = origin.client;
-    let head = Head::new(request.method, request.target, origin.host, request.headers)?;
-    let address = Address::of(service, &catalog, &head).await?;
-    (record.bucket, record.key) = (address.bucket.clone(), address.key.clone());
-    let op = route::find(&head, address.target())?;
-    record.op = Some(op);
-
-    let proof =
-        Verifier { config, catalog: &catalog, now: record.time }.verify(&head, address.host_bucket())?;
-    record.caller.clone_from(&proof.identity);
-    let requester = Requester { service, catalog: &catalog, identity: proof.identity };
-    let chunked = proof.payload.is_chunked();
-    let call =
-        Call { op, head: &head, address: &address, origin: &origin, requester, chunked, id: record.id };
-    rest::dispatch(&call, &mut Payload { wire: body, rule: proof.payload }).await.map_err(|error| {
-        match &address.bucket {
-            Some(bucket) if error.code() == Code::NoSuchBucket && error.details().is_empty() => {
-                error.detail("BucketName", bucket)
-            }
-            _ => error,
+impl<'a> Scene<'a> {
+    async fn attempt(
+        &self,
+        request: &Request<'_>,
+        body: &mut dyn ByteStream,
+        record: &mut Record,
+    ) -> Result<Response> {
+        let head = Head::new(request.method, request.target, self.origin.host, request.headers)?;
+        let address = Address::of(self.service, self.catalog, &head).await?;
+        if address.target() == Target::Service && (head.method == Method::POST || head.query.has("Action")) {
+            return Ok(Box::pin(sts::handle(self, &head, body, record)).await);
         }
-    })
+        (record.bucket, record.key) = (address.bucket.clone(), address.key.clone());
+        let op = route::find(&head, address.target())?;
+        record.op = Some(op);
+        if op == Op::PostObject {
+            return Box::pin(self.post(&head, address, body, record)).await;
+        }
+        let proof = self.verifier().verify(&head, address.host_bucket())?;
+        self.call((op, &head, &address), proof, None, body, record).await
+    }
+
+    /// A form says in its fields what a PUT says in its head, and from there on is treated as one.
+    async fn post(
+        &self,
+        real: &Head<'_>,
+        mut address: Address,
+        body: &mut dyn ByteStream,
+        record: &mut Record,
+    ) -> Result<Response> {
+        let (fields, mut file) = Form::open(real, body).await?;
+        address.key = Some(ObjectKey::new(fields.require("key")?)?);
+        record.key.clone_from(&address.key);
+        let (proof, sizes) = self.verifier().verify_form(&fields, address.bucket()?)?;
+        let headers = form::as_headers(&fields, real)?;
+        let head = Head::new(real.method, real.path, real.host, &headers)?;
+        self.call(
+            (Op::PostObject, &head, &address),
+            proof,
+            Some(&PostedForm { fields, sizes }),
+            &mut file,
+            record,
+        )
+        .await
+    }
+
+    async fn call(
+        &self,
+        (op, head, address): (Op, &Head<'_>, &Address),
+        proof: Proof,
+        form: Option<&PostedForm>,
+        body: &mut dyn ByteStream,
+        record: &mut Record,
+    ) -> Result<Response> {
+        let (identity, signed) =
+            proof.signer.as_ref().map(|(credential, signed)| (&credential.identity, signed)).unzip();
+        record.caller = identity.cloned();
+        let (facts, charge) = (self.facts(op, head, signed), OnceLock::new());
+        let requester = self.requester(identity, &facts, &charge);
+        let call = Call {
+            op,
+            head,
+            address,
+            origin: &self.origin,
+            requester,
+            chunked: proof.payload.is_chunked(),
+            form,
+        };
+        let mut answer = rest::dispatch(&call, &mut Payload { wire: body, rule: proof.payload }).await;
+        record.payer = charge.get().map(|(payer, _)| *payer);
+        if let (Ok(response), Some((_, true))) = (&mut answer, charge.get()) {
+            response.header("x-amz-request-charged", "requester");
+        }
+        answer
+    }
+
+    fn verifier(&self) -> Verifier<'_> {
+        Verifier { config: &self.service.config, catalog: self.catalog, now: self.now, sts_body: None }
+    }
+
+    fn facts<'f>(&'f self, op: Op, head: &'f Head<'f>, signed: Option<&'f Signed>) -> HttpFacts<'f> {
+        HttpFacts {
+            op,
+            head,
+            origin: &self.origin,
+            signed,
+            region: self.service.config.region(),
+            now: self.now,
+        }
+    }
+
+    fn requester<'r>(
+        &self,
+        identity: Option<&'r Arc<Identity>>,
+        facts: &'r HttpFacts<'r>,
+        charge: &'r OnceLock<(AccountId, bool)>,
+    ) -> Requester<'r>
+    where
+        'a: 'r,
+    {
+        // Only the few requests with such headers pay for looking them up.
+        let named = |wanted: &str| {
+            facts
+                .head
+                .headers
+                .keys()
+                .find(|name| name.as_str() == wanted)
+                .and_then(|name| facts.head.header(name))
+        };
+        Requester {
+            service: self.service,
+            catalog: self.catalog,
+            id: self.id,
+            identity,
+            facts,
+            offers_to_pay: named("x-amz-request-payer")
+                .is_some_and(|payer| payer.eq_ignore_ascii_case("requester")),
+            expected_owner: named("x-amz-expected-bucket-owner"),
+            charge,
+        }
+    }
 }

@@ -18,13 +18,11 @@ const MAX_METADATA: usize = 2 << 10;
 const MAX_STORED_HEADERS: usize = 8 << 10;
 
 /// Headers that ask for something we would not do. Ignoring one would be a false promise.
-const UNBUILT_HEADERS: [&str; 6] = [
+const UNBUILT_HEADERS: [&str; 4] = [
     "x-amz-server-side-encryption",
     "x-amz-copy-source-server-side-encryption",
     "x-amz-object-lock-",
     "x-amz-write-offset-bytes",
-    "x-amz-grant-",
-    "x-amz-tagging",
 ];
 
 pub fn refuse_unbuilt<'a>(mut names: impl Iterator<Item = &'a str>) -> Result<()> {

@@ -47,10 +47,7 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
 
 /// Operations of S3 that share their subresource with one that has a row.
 fn is_unbuilt(method: &Method, target: Target, subresource: &str) -> bool {
-    matches!(
-        (method.as_str(), target, subresource),
-        ("PUT", Target::Bucket, "versioning") | ("POST", Target::Bucket, "")
-    )
+    (method.as_str(), target, subresource) == ("PUT", Target::Bucket, "versioning")
 }
 
 fn is_parameter(name: &str) -> bool {

@@ -69,6 +69,13 @@ impl Xml {
     }
 }
 
+/// Text as it must be written in XML or HTML, in content or between double quotes.
+pub fn escape(text: &str) -> String {
+    let mut xml = Xml(String::new());
+    xml.content(text);
+    xml.0
+}
+
 struct Escaping<'a>(&'a mut String);
 
 impl Write for Escaping<'_> {

@@ -23,6 +23,7 @@ use super::{Posix, dirs, retry_races, write};
 use crate::backend::{ObjectId, Source, Uploads};
 use crate::model::checksum::{Algorithm, ChecksumType};
 use crate::model::condition::WriteConditions;
+use crate::model::identity::AccountId;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{Part, PendingUpload};
 use crate::model::object::{Attributes, ObjectInfo};
@@ -42,6 +43,8 @@ struct Manifest {
     checksum: Option<(u8, bool)>,
     /// The future object's attributes, stamped with the time at which the upload began.
     record: Record,
+    initiator: Option<AccountId>,
+    context: Vec<(String, String)>,
 }
 
 fn no_such_upload(upload: &str) -> S3Error {
@@ -74,6 +77,8 @@ fn read_manifest(bucket: &BucketDir, upload: &str) -> Result<(OwnedFd, PendingUp
             initiated: info.modified,
             checksum,
             attributes: info.attributes,
+            initiator: manifest.initiator,
+            context: manifest.context,
         },
     ))
 }
@@ -140,6 +145,8 @@ impl Uploads for Posix {
                 .checksum
                 .map(|(algorithm, kind)| (algorithm as u8, kind == ChecksumType::Composite)),
             record: Record::new(Stamp::at(0, upload.initiated), &template),
+            initiator: upload.initiator,
+            context: upload.context,
         })?;
         let bucket = bucket.clone();
         self.run(move |volume| {

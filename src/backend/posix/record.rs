@@ -8,11 +8,13 @@ use rustix::fs::Stat;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::model::acl::{Grant, Grantee, Permission};
 use crate::model::checksum::{Algorithm, Checksum};
 use crate::model::identity::AccountId;
 use crate::model::object::{
     Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, PartSummary, StorageClass, StoredHeader,
 };
+use crate::model::tags::Tags;
 use crate::model::time::{self, Timestamp};
 use crate::model::{ETag, Result, S3Error};
 
@@ -20,6 +22,9 @@ const VERSION: u8 = 1;
 /// Content types that are stored by their position here.
 const COMMON_TYPES: [&str; 4] =
     [DEFAULT_CONTENT_TYPE, "application/octet-stream", "application/json", "text/plain; charset=utf-8"];
+
+/// Lower numbers are positions in [`Grantee::GROUPS`].
+const FIRST_ACCOUNT: u64 = 16;
 
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(128);
@@ -100,6 +105,9 @@ enum Field {
     Modified(i64, u32),
     Part(u16, u64, Option<StoredChecksum>),
     Upload(String),
+    /// Grants as (grantee, permission). An account is its number plus [`FIRST_ACCOUNT`].
+    Acl(Vec<(u64, Permission)>),
+    Tags(Tags),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -135,6 +143,14 @@ impl Record {
             Field::Part(part.number, part.size, part.checksum.as_ref().map(StoredChecksum::new))
         }));
         fields.extend(info.upload_id.clone().map(Field::Upload));
+        let number = |grantee| match grantee {
+            Grantee::Account(id) => id.0 + FIRST_ACCOUNT,
+            group => Grantee::GROUPS.iter().take_while(|(other, _)| *other != group).count() as u64,
+        };
+        fields.extend(attributes.acl.as_ref().map(|grants| {
+            Field::Acl(grants.iter().map(|grant| (number(grant.grantee), grant.permission)).collect())
+        }));
+        fields.extend((!attributes.tags.is_empty()).then(|| Field::Tags(attributes.tags.clone())));
         Self { stamp, fields }
     }
 
@@ -172,6 +188,16 @@ impl Record {
                     });
                 }
                 Field::Upload(id) => upload_id = Some(id),
+                Field::Acl(grants) => {
+                    let grant = |(number, permission): (u64, Permission)| {
+                        let account =
+                            number.checked_sub(FIRST_ACCOUNT).map(|id| Grantee::Account(AccountId(id)));
+                        let grantee = account.or_else(|| Some(Grantee::GROUPS.get(number as usize)?.0))?;
+                        Some(Grant { grantee, permission })
+                    };
+                    attributes.acl = Some(grants.into_iter().filter_map(grant).collect());
+                }
+                Field::Tags(tags) => attributes.tags = tags,
             }
         }
         // Anyone who can write the file can write its record, so ranges are never taken from it unchecked.
@@ -188,7 +214,7 @@ impl Record {
 pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
     let attributes = match record {
         Some(record) if record.stamp.describes(file) => return record.into_info(),
-        Some(stale) => Attributes { owner: None, ..stale.into_info().attributes },
+        Some(stale) => Attributes { owner: None, acl: None, ..stale.into_info().attributes },
         None => Attributes::default(),
     };
     ObjectInfo::new(file.size, file.time(), file.etag(key), attributes)

@@ -1,13 +1,16 @@
-//! The `[[accounts]]` tables.
+//! The `[[accounts]]`, `[[users]]` and `[[roles]]` tables.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::config::source::Source;
-use crate::config::{Config, ConfigError};
+use crate::config::units::Span;
+use crate::config::{Config, ConfigError, Role, UserConfig};
 use crate::model::identity::{Account, AccountId, KeyPair, Secret, check_access_key, check_name};
+use crate::policy::{Kind, NamedPolicy, Policy};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -42,6 +45,103 @@ impl AccountEntry {
     }
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct UserEntry {
+    name: Spanned<String>,
+    account: Spanned<String>,
+    #[serde(default)]
+    policies: Vec<Spanned<PathBuf>>,
+    access_key: Option<Spanned<String>>,
+    secret_key: Option<Spanned<Secret>>,
+    secret_key_file: Option<Spanned<PathBuf>>,
+    secret_key_env: Option<Spanned<String>>,
+}
+
+impl UserEntry {
+    pub fn add_to(self, config: &mut Config, source: &Source) -> Result<(), ConfigError> {
+        let taken = config.users.iter().map(|user| (user.account, &user.name));
+        let account = member(config, source, &self.account, &self.name, taken)?;
+        let secret =
+            source.secret("secret_key", self.secret_key, self.secret_key_file, self.secret_key_env)?;
+        let key = key_pair(config, source, &self.name, self.access_key, secret)?;
+        config.users.push(UserConfig {
+            account,
+            name: self.name.into_inner(),
+            key,
+            policies: policies(source, &self.policies)?,
+        });
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RoleEntry {
+    name: Spanned<String>,
+    account: Spanned<String>,
+    #[serde(default)]
+    policies: Vec<Spanned<PathBuf>>,
+    #[serde(default)]
+    trusted: Vec<Spanned<String>>,
+    trust_policy: Option<Spanned<PathBuf>>,
+    max_session: Option<Span>,
+}
+
+impl RoleEntry {
+    pub fn add_to(self, config: &mut Config, source: &Source) -> Result<(), ConfigError> {
+        let invalid =
+            |cause: &str| source.error(self.name.span(), format_args!("role `{}`: {cause}", self.name));
+        let taken = config.roles.iter().map(|role| (role.account, &role.name));
+        let account = member(config, source, &self.account, &self.name, taken)?;
+        let trust = match (&self.trust_policy, &self.trusted[..]) {
+            (Some(path), []) => source.policy(path, Kind::Trust)?.policy,
+            (None, names @ [_, ..]) => {
+                let arns: Vec<String> =
+                    names.iter().map(|name| arn_of(config, source, name)).collect::<Result<_, _>>()?;
+                let statement = serde_json::json!({"Effect": "Allow", "Action": "sts:AssumeRole", "Principal": {"AWS": arns}});
+                let text = serde_json::json!({"Statement": statement}).to_string();
+                Policy::compile(&text, Kind::Trust).map_err(|error| invalid(&error.to_string()))?.into()
+            }
+            _ => return Err(invalid("give either trusted or trust_policy")),
+        };
+        let max_session = self.max_session.map_or(Duration::from_secs(3600), |span| span.0);
+        if !(900..=12 * 3600).contains(&max_session.as_secs()) {
+            return Err(invalid("max_session is from 15m to 12h"));
+        }
+        let policies = policies(source, &self.policies)?;
+        config.roles.push(Role { account, name: self.name.into_inner(), trust, policies, max_session });
+        Ok(())
+    }
+}
+
+/// Checks the name of a user or a role, and gives its account.
+fn member<'a>(
+    config: &Config,
+    source: &Source,
+    account: &Spanned<String>,
+    name: &Spanned<String>,
+    mut taken: impl Iterator<Item = (AccountId, &'a String)>,
+) -> Result<AccountId, ConfigError> {
+    let account = named(config, source, account)?;
+    check_name(name.get_ref()).map_err(|cause| source.error(name.span(), cause))?;
+    if taken.any(|other| other == (account, name.get_ref())) {
+        return Err(source.error(name.span(), format_args!("`{name}` appears twice in its account")));
+    }
+    Ok(account)
+}
+
+fn policies(source: &Source, paths: &[Spanned<PathBuf>]) -> Result<Vec<NamedPolicy>, ConfigError> {
+    paths.iter().map(|path| source.policy(path, Kind::Identity)).collect()
+}
+
+/// The ARN of `account` or `account/user`.
+fn arn_of(config: &Config, source: &Source, name: &Spanned<String>) -> Result<String, ConfigError> {
+    let (account, user) =
+        name.get_ref().split_once('/').map_or((name.get_ref().as_str(), None), |(a, user)| (a, Some(user)));
+    Ok(named(config, source, &Spanned::new(name.span(), account.to_owned()))?.arn(user))
+}
+
 fn key_pair(
     config: &Config,
     source: &Source,
@@ -59,7 +159,12 @@ fn key_pair(
         }
     };
     check_access_key(access_key.get_ref()).map_err(|cause| source.error(access_key.span(), cause))?;
-    if config.accounts.iter().flat_map(|(_, keys)| keys).any(|key| key.access_key == *access_key.get_ref()) {
+    let mut taken = config
+        .accounts
+        .iter()
+        .flat_map(|(_, keys)| keys)
+        .chain(config.users.iter().flat_map(|user| &user.key));
+    if taken.any(|key| key.access_key == *access_key.get_ref()) {
         return Err(
             source.error(access_key.span(), format_args!("the access key {access_key} is used twice"))
         );
@@ -67,14 +172,8 @@ fn key_pair(
     Ok(Some(KeyPair { access_key: access_key.into_inner(), secret_key }))
 }
 
-/// The account that a table names, or `default`.
-pub fn named(
-    config: &Config,
-    source: &Source,
-    name: Option<&Spanned<String>>,
-    default: AccountId,
-) -> Result<AccountId, ConfigError> {
-    let Some(name) = name else { return Ok(default) };
+/// The account that a table names.
+pub fn named(config: &Config, source: &Source, name: &Spanned<String>) -> Result<AccountId, ConfigError> {
     let found = config.accounts.iter().find(|(account, _)| account.name == *name.get_ref());
     found
         .map(|(account, _)| account.id)

@@ -15,6 +15,7 @@ use crate::config::{
 };
 use crate::model::BucketName;
 use crate::model::identity::AccountId;
+use crate::policy::Kind;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -45,8 +46,10 @@ impl BackendEntry {
         name: &Spanned<String>,
     ) -> Result<(), ConfigError> {
         let first = config.accounts.first().map_or(AccountId(0), |(account, _)| account.id);
-        let (owner, read_only) =
-            (accounts::named(config, source, self.owner.as_ref(), first)?, self.read_only);
+        let (owner, read_only) = (
+            self.owner.as_ref().map_or(Ok(first), |owner| accounts::named(config, source, owner))?,
+            self.read_only,
+        );
         if self.timeout.is_some_and(|timeout| timeout.0.is_zero()) {
             return Err(source
                 .error(name.span(), format_args!("the timeout of backend `{name}` must be more than zero")));
@@ -87,6 +90,8 @@ pub struct BucketEntry {
     backend: Option<Spanned<String>>,
     source: Option<Spanned<String>>,
     owner: Option<Spanned<String>>,
+    policy: Option<Spanned<PathBuf>>,
+    audit_policy: Option<Spanned<PathBuf>>,
 }
 
 impl BucketEntry {
@@ -106,13 +111,22 @@ impl BucketEntry {
                 .clone()
                 .ok_or_else(|| invalid("name its backend, or set default_backend"))?,
         };
-        let owner = accounts::named(config, source, self.owner.as_ref(), config.backends[&backend].owner)?;
+        let owner = self
+            .owner
+            .as_ref()
+            .map_or(Ok(config.backends[&backend].owner), |owner| accounts::named(config, source, owner))?;
         let location = self.source.as_ref().unwrap_or(name);
         let path = location.get_ref().trim_end_matches('/');
         if path.split('/').any(|name| matches!(name, "" | "." | "..") || name.starts_with(".bucketgate")) {
             return Err(source.error(location.span(), "source must be a relative path within the backend"));
         }
-        config.buckets.insert(bucket, BucketConfig { backend, source: path.into(), owner });
+        let read = |path: Option<Spanned<PathBuf>>| {
+            path.map(|path| Ok(source.policy(&path, Kind::Bucket(Some(&bucket)))?.policy)).transpose()
+        };
+        let (policy, audit_policy) = (read(self.policy)?, read(self.audit_policy)?);
+        config
+            .buckets
+            .insert(bucket, BucketConfig { backend, source: path.into(), owner, policy, audit_policy });
         Ok(())
     }
 }

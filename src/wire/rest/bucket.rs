@@ -3,20 +3,26 @@
 use serde::Deserialize;
 
 use super::list::{decode_token, encode_token};
-use super::{Call, MAX_DOCUMENT, document};
-use crate::catalog::BucketSettings;
+use super::{Call, acl};
+use crate::model::acl::{AclRequest, Canned, Ownership};
+use crate::model::operation::Op;
+use crate::model::tags::Tags;
+
 use crate::config::DEFAULT_REGION;
 use crate::model::stream::ByteStream;
 use crate::model::time::iso_date;
 use crate::model::{Code, Result, S3Error};
-use crate::ops::bucket;
+use crate::ops::bucket::{self, NewBucket};
+use crate::ops::{Requester, with_fact};
+use crate::policy::Key;
 use crate::wire::xml::{self, Xml};
 use crate::wire::{Response, params};
 
 const MAX_PAGE: usize = 10_000;
+const OWNERSHIP: &str = "x-amz-object-ownership";
 
 pub async fn list(call: &Call<'_>) -> Result<Response> {
-    let permit = call.requester.account(call.op)?;
+    let permit = call.requester.account(call.action(), None)?;
     let asked = call.query("max-buckets");
     let limit = params::number("max-buckets", asked)?.unwrap_or(usize::MAX);
     if asked.is_some() && !(1..=MAX_PAGE).contains(&limit) {
@@ -57,10 +63,13 @@ pub async fn list(call: &Call<'_>) -> Result<Response> {
 struct CreateBucketConfiguration {
     location_constraint: Option<String>,
     bucket: Option<serde::de::IgnoredAny>,
+    #[serde(default)]
+    tags: super::tagging::TagSet,
 }
 
 pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    let (permit, name) = (call.requester.account(call.op)?, call.address.bucket()?);
+    let name = call.address.bucket()?;
+    call.requester.identity.ok_or(Code::AccessDenied)?;
     if call
         .head
         .header("x-amz-bucket-object-lock-enabled")
@@ -68,11 +77,10 @@ pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
     {
         return Err(S3Error::not_implemented("Object lock"));
     }
-    let configuration: CreateBucketConfiguration =
-        match document(body, call.claims()?, MAX_DOCUMENT).await?.trim_ascii() {
-            [] => CreateBucketConfiguration::default(),
-            text => xml::parse(text, &["CreateBucketConfiguration"])?,
-        };
+    let configuration: CreateBucketConfiguration = match call.document(body).await?.trim_ascii() {
+        [] => CreateBucketConfiguration::default(),
+        text => xml::parse(text, &["CreateBucketConfiguration"])?,
+    };
     if configuration.bucket.is_some() {
         return Err(S3Error::not_implemented("A directory bucket"));
     }
@@ -84,7 +92,28 @@ pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
     {
         return Err(Code::IllegalLocationConstraintException.into());
     }
-    bucket::create(call.service(), &permit, name, BucketSettings { location }).await?;
+    let ownership = call.head.header(OWNERSHIP).map(|name| {
+        Ownership::parse(name)
+            .ok_or_else(|| S3Error::invalid_argument(OWNERSHIP, name, "There is no such setting."))
+    });
+    let new = NewBucket {
+        location: location.clone(),
+        acl: acl::from_headers(call)?,
+        ownership: ownership.transpose()?,
+        tags: configuration.tags.read(Tags::MAX_ON_BUCKET)?,
+    };
+    let facts = with_fact(call.requester.facts, Key::LocationConstraint, location.as_deref());
+    let requester = Requester { facts: &facts, ..call.requester };
+    let permit = requester.account(call.action(), Some(name))?;
+    let extras = [
+        (new.acl.as_ref().is_some_and(|acl| *acl != AclRequest::Canned(Canned::Private)), Op::PutBucketAcl),
+        (new.ownership.is_some(), Op::PutBucketOwnershipControls),
+        (!new.tags.is_empty(), Op::PutBucketTagging),
+    ];
+    for (_, op) in extras.into_iter().filter(|(asked, _)| *asked) {
+        requester.account(op.row().action, Some(name))?;
+    }
+    bucket::create(call.service(), &permit, new).await?;
     let mut response = Response::new(200);
     response.display("Location", format_args!("/{name}"));
     Ok(response)

@@ -1,13 +1,16 @@
 //! CopyObject and UploadPartCopy.
 
 use super::{Call, checksum_element};
+use crate::access::Subject;
+use crate::model::action::Action;
 use crate::model::condition::ByteRange;
 use crate::model::object::StoredHeader;
-use crate::model::operation::Op;
 use crate::model::time::iso_date;
 use crate::model::uri::{self, Query};
 use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
+use crate::ops::Requester;
 use crate::ops::copy::{self, CopyRequest, Source};
+use crate::ops::with_tags;
 use crate::wire::xml::Xml;
 use crate::wire::{Response, params};
 
@@ -26,8 +29,12 @@ async fn source(call: &Call<'_>) -> Result<Source> {
     let path = uri::decode_form(path).map_err(|_| invalid())?;
     let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(invalid)?;
     let (bucket, key) = (BucketName::new(bucket).map_err(|_| invalid())?, ObjectKey::new(key)?);
+    let requester = Requester {
+        expected_owner: call.head.header("x-amz-source-expected-bucket-owner"),
+        ..call.requester
+    };
     let opened =
-        call.requester.object(Op::GetObject, &bucket, &key).await.map_err(|error| match error.code() {
+        requester.object(Action::GET_OBJECT, &bucket, &key).await.map_err(|error| match error.code() {
             Code::NoSuchBucket => error.detail("BucketName", &bucket),
             _ => error,
         })?;
@@ -45,23 +52,37 @@ fn replaces(call: &Call<'_>, name: &str) -> Result<bool> {
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let permit = call.place().await?;
-    let attributes = params::attributes(params::header_text(call.head))?;
-    let request = CopyRequest {
+    let new = super::write::new_object(call, &permit)?;
+    let keeps_tags = !replaces(call, "x-amz-tagging-directive")?;
+    let mut request = CopyRequest {
         replace_metadata: replaces(call, "x-amz-metadata-directive")?,
         changes_class: call
             .head
             .header("x-amz-storage-class")
-            .or(attributes.header(StoredHeader::WebsiteRedirect))
-            .is_some(),
+            .or(new.attributes.header(StoredHeader::WebsiteRedirect))
+            .is_some()
+            || !keeps_tags,
         algorithm: params::algorithm(
             "x-amz-checksum-algorithm",
             call.head.header("x-amz-checksum-algorithm"),
         )?,
         conditions: params::write_conditions(call.head)?,
-        attributes,
+        new,
     };
     let (source, service) = (source(call).await?, call.service().clone());
-    Response::when_done(call.id, async move {
+    let original = &source.object.info.attributes;
+    if keeps_tags && !original.tags.is_empty() {
+        let reader = Requester { expected_owner: None, ..call.requester };
+        reader.decide(Action::GET_OBJECT_TAGGING, &source.place, Subject::Object(original))?;
+        let facts = with_tags(call.requester.facts, &original.tags);
+        Requester { facts: &facts, ..call.requester }.decide(
+            Action::PUT_OBJECT_TAGGING,
+            &*permit,
+            Subject::NewObject,
+        )?;
+        request.new.attributes.tags = original.tags.clone();
+    }
+    Response::when_done(call.requester.id, async move {
         let info = copy::object(&service, &permit, source, request).await?;
         Ok(Response::xml(Xml::document("CopyObjectResult", |xml| {
             xml.text("LastModified", iso_date(info.modified)).text("ETag", info.etag.quoted());
@@ -76,15 +97,15 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
 
 pub async fn part(call: &Call<'_>) -> Result<Response> {
     const RANGE: &str = "x-amz-copy-source-range";
-    let permit = call.place().await?;
+    let (permit, upload) = call.upload().await?;
     let number = params::part_number(call.query("partNumber").unwrap_or(""))?;
     let range = call.head.header(RANGE).map(|text| match ByteRange::parse(text) {
         Some(ByteRange::Between(first, last)) => Ok(first..last.saturating_add(1)),
         _ => Err(S3Error::invalid_argument(RANGE, text, "The range must be of the form bytes=first-last.")),
     });
-    let (range, upload) = (range.transpose()?, call.upload_id().to_owned());
+    let (range, upload) = (range.transpose()?, upload?);
     let (source, service) = (source(call).await?, call.service().clone());
-    Response::when_done(call.id, async move {
+    Response::when_done(call.requester.id, async move {
         let part = copy::part(&service, &permit, source, &upload, number, range).await?;
         Ok(Response::xml(Xml::document("CopyPartResult", |xml| {
             checksum_element(

@@ -1,11 +1,14 @@
 //! DeleteObject and DeleteObjects.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 
 use super::{Call, document};
+use crate::access::{Place, Subject};
+use crate::catalog::Bucket;
 use crate::model::condition::{TagList, WriteConditions};
-use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
 use crate::model::time::parse_http_date;
 use crate::model::{Code, ObjectKey, Result};
@@ -43,7 +46,11 @@ struct ObjectIdentifier {
 }
 
 pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    call.bucket().await?;
+    let bucket = call
+        .service()
+        .existing(call.requester.catalog, call.address.bucket()?)
+        .await?
+        .ok_or(Code::NoSuchBucket)?;
     let claims = call.claims()?;
     if claims.md5.is_none() && claims.algorithm.is_none() {
         return Err(Code::InvalidRequest
@@ -53,8 +60,21 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     if request.object.len() > MAX_KEYS {
         return Err(xml::malformed("a request may name at most 1000 objects"));
     }
-    let deletes: Vec<_> = request.object.iter().map(|object| delete(call, object)).collect();
+    let deletes: Vec<_> = request.object.iter().map(|object| delete(call, &bucket, object)).collect();
     let results: Vec<Result<()>> = stream::iter(deletes).buffered(AT_ONCE).collect().await;
+    let denials: Vec<_> = results
+        .iter()
+        .filter_map(|result| result.as_ref().err())
+        .filter(|error| error.code() == Code::AccessDenied)
+        .collect();
+    if let Some(first) = denials.first() {
+        if denials.len() == results.len()
+            && call.requester.identity.is_none_or(|caller| caller.account.id != bucket.owner)
+        {
+            return Err((*first).clone());
+        }
+        tracing::warn!(request_id = call.requester.id.as_str(), keys = denials.len(), cause = %first, "some keys were not deleted");
+    }
     Ok(Response::xml(Xml::document("DeleteResult", |xml| {
         for (object, result) in
             request.object.iter().zip(results).filter(|(_, result)| result.is_err() || !request.quiet)
@@ -69,9 +89,12 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     })))
 }
 
-async fn delete(call: &Call<'_>, object: &ObjectIdentifier) -> Result<()> {
-    let permit =
-        call.requester.place(Op::DeleteObject, call.address.bucket()?, &ObjectKey::new(&object.key)?).await?;
+async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier) -> Result<()> {
+    let permit = call.requester.decide(
+        call.action(),
+        &Place { bucket: bucket.clone(), key: ObjectKey::new(&object.key)? },
+        Subject::Nothing,
+    )?;
     params::check_version(object.version_id.as_deref().filter(|id| !id.is_empty()))?;
     let time = |text: &String| {
         let time = parse_http_date(text).or_else(|| text.parse().ok());

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 use super::Call;
-use crate::model::identity::AccountId;
+use crate::catalog::Bucket;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::object::ObjectInfo;
 use crate::model::operation::Op;
@@ -89,13 +89,13 @@ impl Listing {
         }
     }
 
-    /// `owner` is the bucket's, where owners are to be shown.
+    /// `owner` is the bucket, where owners are to be shown.
     fn write_contents(
         &self,
         xml: &mut Xml,
         call: &Call<'_>,
         page: &Page<ObjectInfo>,
-        owner: Option<AccountId>,
+        owner: Option<&Bucket>,
     ) {
         for (key, info) in &page.entries {
             xml.element("Contents", |xml| write_object(xml.text("Key", self.spell(key)), call, info, owner));
@@ -104,14 +104,14 @@ impl Listing {
     }
 }
 
-fn write_object(xml: &mut Xml, call: &Call<'_>, info: &ObjectInfo, bucket_owner: Option<AccountId>) {
+fn write_object(xml: &mut Xml, call: &Call<'_>, info: &ObjectInfo, bucket: Option<&Bucket>) {
     xml.text("LastModified", iso_date(info.modified)).text("ETag", info.etag.quoted());
     if let Some(checksum) = info.checksum {
         xml.text("ChecksumAlgorithm", checksum.algorithm.name()).text("ChecksumType", checksum.kind().name());
     }
     xml.text("Size", info.size);
-    if let Some(bucket_owner) = bucket_owner {
-        call.write_account(xml, "Owner", info.attributes.owner.unwrap_or(bucket_owner));
+    if let Some(bucket) = bucket {
+        call.write_account(xml, "Owner", bucket.owner_of(&info.attributes));
     }
     xml.text("StorageClass", info.attributes.storage_class.name());
 }
@@ -126,7 +126,7 @@ pub async fn objects(call: &Call<'_>) -> Result<Response> {
         xml.text("Name", &permit.name).text("Marker", listing.spell(&listing.query.after));
         xml.optional("NextMarker", next.map(|marker| listing.spell(marker)));
         listing.write_common(xml, "MaxKeys", &page);
-        listing.write_contents(xml, call, &page, Some(permit.owner));
+        listing.write_contents(xml, call, &page, Some(&permit));
     })))
 }
 
@@ -145,7 +145,7 @@ pub async fn objects_v2(call: &Call<'_>) -> Result<Response> {
         xml.optional("ContinuationToken", token)
             .optional("NextContinuationToken", page.next_marker().map(encode_token));
         listing.write_common(xml.text("KeyCount", page.count()), "MaxKeys", &page);
-        listing.write_contents(xml, call, &page, with_owner.then_some(permit.owner));
+        listing.write_contents(xml, call, &page, with_owner.then_some(&permit));
     })))
 }
 
@@ -169,7 +169,7 @@ pub async fn versions(call: &Call<'_>) -> Result<Response> {
         for (key, info) in &page.entries {
             xml.element("Version", |xml| {
                 xml.text("Key", listing.spell(key)).text("VersionId", "null").text("IsLatest", true);
-                write_object(xml, call, info, Some(permit.owner));
+                write_object(xml, call, info, Some(&permit));
             });
         }
         listing.write_prefixes(xml, &page);
@@ -190,7 +190,7 @@ pub async fn uploads(call: &Call<'_>) -> Result<Response> {
         for (key, upload) in &page.entries {
             xml.element("Upload", |xml| {
                 xml.text("Key", listing.spell(key)).text("Initiated", iso_date(upload.initiated));
-                super::multipart::write_upload(xml, call, upload, permit.owner);
+                super::multipart::write_upload(xml, call, upload, &permit);
             });
         }
         listing.write_prefixes(xml, &page);

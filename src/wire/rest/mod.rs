@@ -1,37 +1,45 @@
 //! The REST API, one file for each family of operations. A handler gets its permit, reads its input, calls
 //! `ops` and writes the answer.
 
+mod acl;
 mod bucket;
 mod copy;
 mod delete;
 mod list;
 mod multipart;
 mod read;
+mod rules;
+pub mod tagging;
 mod write;
 
 use std::sync::Arc;
 
+use serde::de::DeserializeOwned;
+
+pub use self::write::PostedForm;
 use super::address::Address;
 use super::proxy::Origin;
-use super::xml::Xml;
+use super::xml::{self, Xml};
 use super::{Response, params};
 use crate::access::{Permit, Place};
 use crate::backend::Object;
 use crate::catalog::Bucket;
+use crate::model::action::Action;
 use crate::model::checksum::Checksum;
 use crate::model::head::Head;
 use crate::model::identity::AccountId;
+use crate::model::multipart::PendingUpload;
 use crate::model::operation::Op;
 use crate::model::stream::{self, ByteStream};
 use crate::model::upload::{Claims, Upload};
-use crate::model::{Result, S3Error};
+use crate::model::{Code, Result};
 use crate::ops::{Requester, Service};
-use crate::record::RequestId;
 
 /// The limit on a configuration document.
 const MAX_DOCUMENT: usize = 256 << 10;
 
 /// A request that has been routed and authenticated.
+#[derive(Clone, Copy)]
 pub struct Call<'a> {
     pub op: Op,
     pub head: &'a Head<'a>,
@@ -40,19 +48,11 @@ pub struct Call<'a> {
     pub requester: Requester<'a>,
     /// Whether the body is `aws-chunked`.
     pub chunked: bool,
-    pub id: RequestId,
+    pub form: Option<&'a PostedForm>,
 }
 
 pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
     params::refuse_unbuilt(call.head.headers.keys().map(|name| name.as_str()))?;
-    if call.head.header("x-amz-acl").is_some_and(|acl| acl != "private") {
-        return Err(S3Error::not_implemented("An ACL other than private"));
-    }
-    if let Some(expected) = call.head.header("x-amz-expected-bucket-owner")
-        && call.requester.identity.as_ref().map(|caller| caller.account.id) != AccountId::parse(expected)
-    {
-        return Err(crate::model::Code::AccessDenied.into());
-    }
     params::check_version(call.head.query.get("versionId"))?;
     match call.op {
         Op::GetObject | Op::HeadObject => read::object(call).await,
@@ -76,7 +76,7 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         Op::DeleteObjects => delete::many(call, body).await,
         Op::GetObject | Op::HeadObject => read::object(call).await,
         Op::GetObjectAttributes => read::attributes(call).await,
-        Op::PutObject => write::object(call, body).await,
+        Op::PutObject | Op::PostObject => write::object(call, body).await,
         Op::CopyObject => copy::object(call).await,
         Op::DeleteObject => delete::one(call).await,
         Op::CreateMultipartUpload => multipart::create(call).await,
@@ -85,6 +85,28 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         Op::CompleteMultipartUpload => multipart::complete(call, body).await,
         Op::AbortMultipartUpload => multipart::abort(call).await,
         Op::ListParts => multipart::parts(call).await,
+        Op::GetBucketAcl => acl::of_bucket(call).await,
+        Op::PutBucketAcl => acl::set_on_bucket(call, body).await,
+        Op::GetObjectAcl => acl::of_object(call).await,
+        Op::PutObjectAcl => acl::set_on_object(call, body).await,
+        Op::GetBucketTagging => tagging::of_bucket(call).await,
+        Op::PutBucketTagging | Op::DeleteBucketTagging => tagging::set_on_bucket(call, body).await,
+        Op::GetObjectTagging => tagging::of_object(call).await,
+        Op::PutObjectTagging | Op::DeleteObjectTagging => tagging::set_on_object(call, body).await,
+        Op::GetBucketPolicy => rules::policy(call).await,
+        Op::PutBucketPolicy | Op::DeleteBucketPolicy => rules::set_policy(call, body).await,
+        Op::GetBucketPolicyStatus => rules::policy_status(call).await,
+        Op::GetPublicAccessBlock => rules::public_access_block(call).await,
+        Op::PutPublicAccessBlock | Op::DeletePublicAccessBlock => {
+            rules::set_public_access_block(call, body).await
+        }
+        Op::GetBucketOwnershipControls => rules::ownership(call).await,
+        Op::PutBucketOwnershipControls | Op::DeleteBucketOwnershipControls => {
+            rules::set_ownership(call, body).await
+        }
+        Op::GetBucketRequestPayment => rules::payer(call).await,
+        Op::PutBucketRequestPayment => rules::set_payer(call, body).await,
+        Op::AssumeRole | Op::GetSessionToken | Op::GetCallerIdentity => Err(Code::MethodNotAllowed.into()),
     }
 }
 
@@ -101,16 +123,47 @@ impl Call<'_> {
         self.query("uploadId").unwrap_or_default()
     }
 
+    fn action(&self) -> Action {
+        self.op.row().action
+    }
+
     async fn bucket(&self) -> Result<Permit<Arc<Bucket>>> {
-        self.requester.bucket(self.op, self.address.bucket()?).await
+        self.requester.bucket(self.action(), self.address.bucket()?).await
     }
 
     async fn place(&self) -> Result<Permit<Place>> {
-        self.requester.place(self.op, self.address.bucket()?, self.address.key()?).await
+        self.requester.place(self.action(), self.address.bucket()?, self.address.key()?).await
     }
 
     async fn object(&self) -> Result<(Permit<Place>, Object)> {
-        self.requester.object(self.op, self.address.bucket()?, self.address.key()?).await
+        self.requester.object(self.action(), self.address.bucket()?, self.address.key()?).await
+    }
+
+    async fn upload(&self) -> Result<(Permit<Place>, Result<PendingUpload>)> {
+        self.requester
+            .upload(self.action(), self.address.bucket()?, self.address.key()?, self.upload_id())
+            .await
+    }
+
+    /// The body of a request that carries a configuration.
+    async fn document(&self, body: &mut dyn ByteStream) -> Result<Vec<u8>> {
+        document(body, self.claims()?, MAX_DOCUMENT).await
+    }
+
+    /// The configuration that a PUT sets, or `None` for a DELETE, and the status that answers either.
+    async fn setting<T: DeserializeOwned>(
+        &self,
+        body: &mut dyn ByteStream,
+        root: &str,
+    ) -> Result<(u16, Option<T>)> {
+        if self.head.method == http::Method::DELETE {
+            return Ok((204, None));
+        }
+        Ok((200, Some(xml::parse(&self.document(body).await?, &[root])?)))
+    }
+
+    fn url_of(&self, key: &str) -> String {
+        format!("{}://{}{}", self.origin.scheme(), self.origin.host, self.address.path_to(key))
     }
 
     fn claims(&self) -> Result<Claims> {
@@ -119,12 +172,14 @@ impl Call<'_> {
 
     /// Writes an account as the element `name`.
     fn write_account(&self, xml: &mut Xml, name: &'static str, id: AccountId) {
-        xml.element(name, |xml| {
-            match self.requester.catalog.account(id) {
-                Some(account) => xml.text("ID", &account.canonical_id).text("DisplayName", &account.name),
-                None => xml.text("ID", id),
-            };
-        });
+        xml.element(name, |xml| self.describe_account(xml, id));
+    }
+
+    fn describe_account(&self, xml: &mut Xml, id: AccountId) {
+        match self.requester.catalog.directory.account(id) {
+            Some(account) => xml.text("ID", &account.canonical_id).text("DisplayName", &account.name),
+            None => xml.text("ID", id),
+        };
     }
 }
 

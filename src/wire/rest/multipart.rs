@@ -3,8 +3,8 @@
 use serde::Deserialize;
 
 use super::{Call, checksum_element, document};
+use crate::catalog::Bucket;
 use crate::model::checksum::{Algorithm, Checksum};
-use crate::model::identity::AccountId;
 use crate::model::listing::ListQuery;
 use crate::model::multipart::{MAX_PARTS, PendingUpload};
 use crate::model::stream::ByteStream;
@@ -12,6 +12,7 @@ use crate::model::time::iso_date;
 use crate::model::upload::Claims;
 use crate::model::{Code, ETag, Result};
 use crate::ops::multipart::{self, ChosenPart, Completion};
+use crate::policy::Key;
 use crate::wire::xml::{self, Xml};
 use crate::wire::{Response, params};
 
@@ -20,12 +21,22 @@ const MAX_DOCUMENT: usize = 4 << 20;
 
 pub async fn create(call: &Call<'_>) -> Result<Response> {
     let permit = call.place().await?;
-    let attributes = params::attributes(params::header_text(call.head))?;
+    let new = super::write::new_object(call, &permit)?;
+    let context = params::header_text(call.head)
+        .filter(|(name, _)| Key::tests_header(name))
+        .map(|(name, value)| (name.to_owned(), value.into()))
+        .collect();
     let algorithm =
         params::algorithm("x-amz-checksum-algorithm", call.head.header("x-amz-checksum-algorithm"))?;
-    let upload =
-        multipart::create(call.service(), &permit, attributes, algorithm, params::checksum_type(call.head)?)
-            .await?;
+    let upload = multipart::create(
+        call.service(),
+        &permit,
+        new,
+        context,
+        algorithm,
+        params::checksum_type(call.head)?,
+    )
+    .await?;
     let mut response = Response::xml(Xml::document("InitiateMultipartUploadResult", |xml| {
         xml.text("Bucket", &permit.bucket.name).text("Key", &upload.key).text("UploadId", &upload.id);
     }));
@@ -37,29 +48,29 @@ pub async fn create(call: &Call<'_>) -> Result<Response> {
 }
 
 pub async fn abort(call: &Call<'_>) -> Result<Response> {
-    multipart::abort(call.service(), &call.place().await?, call.upload_id()).await?;
+    let (permit, upload) = call.upload().await?;
+    multipart::abort(call.service(), &permit, &upload?.id).await?;
     Ok(Response::new(204))
 }
 
 /// The elements that describe an upload in both listings.
-pub fn write_upload(xml: &mut Xml, call: &Call<'_>, upload: &PendingUpload, bucket_owner: AccountId) {
+pub fn write_upload(xml: &mut Xml, call: &Call<'_>, upload: &PendingUpload, bucket: &Bucket) {
     xml.text("UploadId", &upload.id).text("StorageClass", upload.attributes.storage_class.name());
-    for role in ["Initiator", "Owner"] {
-        call.write_account(xml, role, upload.attributes.owner.unwrap_or(bucket_owner));
-    }
+    call.write_account(xml, "Initiator", upload.initiator.unwrap_or(bucket.owner));
+    call.write_account(xml, "Owner", bucket.owner_of(&upload.attributes));
     if let Some((algorithm, kind)) = upload.checksum {
         xml.text("ChecksumAlgorithm", algorithm.name()).text("ChecksumType", kind.name());
     }
 }
 
 pub async fn parts(call: &Call<'_>) -> Result<Response> {
-    let permit = call.place().await?;
+    let (permit, upload) = call.upload().await?;
+    let upload = upload?;
     let limit = params::page_size("max-parts", call.query("max-parts"))?.min(ListQuery::MAX_LIMIT);
     let marker = call.query("part-number-marker").filter(|marker| !marker.is_empty());
     let after =
         params::number::<u32>("part-number-marker", marker)?.unwrap_or(0).min(MAX_PARTS.into()) as u16;
-    let (upload, mut parts) =
-        multipart::parts(call.service(), &permit, call.upload_id(), after, limit + 1).await?;
+    let mut parts = multipart::parts(call.service(), &permit, call.upload_id(), after, limit + 1).await?;
     let truncated = limit > 0 && parts.len() > limit;
     parts.truncate(limit);
     Ok(Response::xml(Xml::document("ListPartsResult", |xml| {
@@ -67,7 +78,7 @@ pub async fn parts(call: &Call<'_>) -> Result<Response> {
             xml.text("Bucket", &permit.bucket.name).text("Key", &upload.key),
             call,
             &upload,
-            permit.bucket.owner,
+            &permit.bucket,
         );
         xml.text("PartNumberMarker", after)
             .text("NextPartNumberMarker", parts.last().map_or(0, |part| part.number));
@@ -129,7 +140,7 @@ impl CompletedPart {
 }
 
 pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    let permit = call.place().await?;
+    let (permit, upload) = call.upload().await?;
     // Here the checksum headers describe the object, not the request's body.
     let claims = call.claims()?;
     let of_body = Claims { length: claims.length, md5: claims.md5, ..Claims::default() };
@@ -143,11 +154,10 @@ pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
         size: params::number("x-amz-mp-object-size", call.head.header("x-amz-mp-object-size"))?,
         conditions: params::write_conditions(call.head)?,
     };
-    let location =
-        format!("{}://{}{}", call.origin.scheme(), call.origin.host, call.address.path_to(&permit.key));
+    let location = call.url_of(&permit.key);
     let service = call.service().clone();
-    Response::when_done(call.id, async move {
-        let info = multipart::complete(&service, &permit, request).await?;
+    Response::when_done(call.requester.id, async move {
+        let info = multipart::complete(&service, &permit, upload, request).await?;
         Ok(Response::xml(Xml::document("CompleteMultipartUploadResult", |xml| {
             xml.text("Location", location).text("Bucket", &permit.bucket.name).text("Key", &permit.key);
             checksum_element(xml.text("ETag", info.etag.quoted()), info.checksum);

@@ -3,6 +3,8 @@
 use http::header::{IF_RANGE, RANGE};
 
 use super::{Call, checksum_element, checksum_headers};
+use crate::access::{self, Subject};
+use crate::model::action::Action;
 use crate::model::condition::ByteRange;
 use crate::model::listing::ListQuery;
 use crate::model::object::{ObjectInfo, StorageClass, StoredHeader};
@@ -38,6 +40,17 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     }
     if info.attributes.storage_class != StorageClass::default() {
         response.header("x-amz-storage-class", info.attributes.storage_class.name());
+    }
+    let tags = &info.attributes.tags;
+    if !tags.is_empty()
+        && access::decide(&call.requester.question(
+            Action::GET_OBJECT_TAGGING,
+            &*permit,
+            Subject::Object(&info.attributes),
+        ))
+        .is_allowed()
+    {
+        response.display("x-amz-tagging-count", tags.iter().len());
     }
     if matches!(selection, Selection::Part(_)) && !info.parts.is_empty() {
         response.display("x-amz-mp-parts-count", info.parts.len());

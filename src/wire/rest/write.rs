@@ -1,30 +1,108 @@
-//! PutObject and UploadPart.
+//! PutObject, its twin the POST form, and UploadPart.
 
-use super::{Call, checksum_headers};
-use crate::model::Result;
+use std::ops::RangeInclusive;
+
+use super::{Call, acl, checksum_headers};
+use crate::access::{Permit, Place, Subject};
+use crate::auth::Fields;
+use crate::model::acl::{AclRequest, Canned};
+use crate::model::action::Action;
+use crate::model::object::ObjectInfo;
+use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
+use crate::model::tags::Tags;
 use crate::model::upload::Upload;
-use crate::ops;
+use crate::model::{Code, Result, uri};
+use crate::ops::{self, object::NewObject};
+use crate::wire::xml::Xml;
 use crate::wire::{Response, params};
+
+/// A form whose signature and policy have been checked.
+pub struct PostedForm {
+    pub fields: Fields,
+    /// The sizes that its policy allows the file.
+    pub sizes: RangeInclusive<u64>,
+}
+
+/// What the request says about the object that it makes. Setting an ACL or tags on the way needs the right to.
+pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> {
+    let mut new = NewObject {
+        attributes: params::attributes(params::header_text(call.head))?,
+        acl: acl::from_headers(call)?,
+    };
+    if new.acl.as_ref().is_some_and(|acl| *acl != AclRequest::Canned(Canned::Private)) {
+        call.requester.decide(Action::PUT_OBJECT_ACL, &**permit, Subject::NewObject)?;
+    }
+    let inherits =
+        call.op == Op::CopyObject && call.head.header("x-amz-tagging-directive") != Some("REPLACE");
+    new.attributes.tags = call
+        .head
+        .header("x-amz-tagging")
+        .filter(|_| !inherits)
+        .map(Tags::from_header)
+        .transpose()?
+        .unwrap_or_default();
+    if !new.attributes.tags.is_empty() {
+        call.requester.decide(Action::PUT_OBJECT_TAGGING, &**permit, Subject::NewObject)?;
+    }
+    Ok(new)
+}
 
 pub async fn object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
     let permit = call.place().await?;
-    let attributes = params::attributes(params::header_text(call.head))?;
-    let conditions = params::write_conditions(call.head)?;
-    let mut body = Upload::new(body, params::upload_claims(call.head, call.chunked)?)?;
-    let info = ops::object::put(call.service(), &permit, &mut body, attributes, conditions).await?;
-    let mut response = Response::new(200);
+    let (new, conditions) = (new_object(call, &permit)?, params::write_conditions(call.head)?);
+    let mut body = match call.form {
+        Some(form) => Upload::within(body, call.claims()?, form.sizes.clone())?,
+        None => Upload::new(body, params::upload_claims(call.head, call.chunked)?)?,
+    };
+    let info = ops::object::put(call.service(), &permit, &mut body, new, conditions).await?;
+    let mut response =
+        call.form.map_or_else(|| Response::new(200), |form| posted(call, &form.fields, &permit, &info));
     response.header("ETag", info.etag.quoted());
     checksum_headers(&mut response, info.checksum, info.checksum);
     Ok(response)
 }
 
+/// The answer that a form asked for. A redirect that is no web address counts as absent.
+fn posted(call: &Call<'_>, fields: &Fields, place: &Place, info: &ObjectInfo) -> Response {
+    let is_web = |url: &&str| {
+        url.parse::<http::Uri>().is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
+    };
+    let redirect =
+        ["success_action_redirect", "redirect"].into_iter().find_map(|name| fields.get(name).filter(is_web));
+    let mut location = call.url_of(&place.key);
+    let mut response = match (redirect, fields.get("success_action_status")) {
+        (Some(url), _) => {
+            let (url, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
+            let (joiner, key, etag) = (
+                if url.contains('?') { '&' } else { '?' },
+                uri::encode(&place.key),
+                uri::encode(info.etag.quoted()),
+            );
+            location = format!("{url}{joiner}bucket={}&key={key}&etag={etag}{fragment}", place.bucket.name);
+            Response::new(303)
+        }
+        (None, Some("200")) => Response::new(200),
+        (None, Some("201")) => {
+            let document = Xml::with_attributes("PostResponse", "", |xml| {
+                xml.text("Location", &location)
+                    .text("Bucket", &place.bucket.name)
+                    .text("Key", &place.key)
+                    .text("ETag", info.etag.quoted());
+            });
+            Response::text(201, "application/xml", document.into_string())
+        }
+        (None, _) => Response::new(204),
+    };
+    response.header("Location", &location);
+    response
+}
+
 pub async fn part(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    let permit = call.place().await?;
-    let number = params::part_number(call.query("partNumber").unwrap_or(""))?;
+    let (permit, upload) = call.upload().await?;
+    let number = params::part_number(call.query("partNumber").ok_or(Code::InvalidArgument)?)?;
     let claims = params::upload_claims(call.head, call.chunked)?;
-    let part =
-        ops::multipart::put_part(call.service(), &permit, call.upload_id(), number, body, claims).await?;
+    let part = ops::multipart::put_part(call.service(), &permit, &upload?, number, body, claims).await?;
     let mut response = Response::new(200);
     response.header("ETag", part.etag.quoted());
     checksum_headers(&mut response, part.checksum, None);
