@@ -14,6 +14,9 @@ Load
   same requests unsigned. The files are written straight to disk, and are in the page cache.
   put-4k writes only new keys, 10,000 for each second asked for, and ends a run early if they run out.
   The list and memory rows use one Python client instead, which checks every key and every byte.
+  In the policy row another account owns the bucket, and only the last statement of policy.json lets
+  the caller in. Six Deny statements match each request's action and key, so their conditions are
+  evaluated every time. The gateway beside it has no policy, and there the caller owns the bucket.
   Each server is warmed up first. The timed runs are then interleaved, and the order turns each round.
 
 Figures

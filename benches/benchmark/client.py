@@ -1,12 +1,14 @@
 """One keep-alive connection, for set-up and for the rows that wrk cannot check."""
 
+import secrets
 from collections.abc import Iterable
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPResponse
+from itertools import chain
 from typing import Self
 
 from .failure import BenchmarkError
-from .request import Endpoint, Request
+from .request import Endpoint, Request, form_fields
 
 # Long enough for a slow disk to sync an upload of several GiB.
 TIMEOUT_SECONDS = 300
@@ -38,6 +40,21 @@ class Client:
         request = Request("PUT", path)
         headers = self._endpoint.streaming_headers(request, size, sha256)
         self._connection.request(request.method, request.target, blocks, headers)
+        _successful(request, self._connection.getresponse()).read()
+
+    def upload_form(self, bucket: str, key: str, blocks: Iterable[bytes], size: int) -> None:
+        keys, boundary = self._endpoint.keys, secrets.token_hex(16)
+        fields = form_fields(bucket, key, size, keys) if keys else {"key": key}
+        opening = f"--{boundary}\r\nContent-Disposition: form-data; name="
+        parts = [f'{opening}"{name}"\r\n\r\n{value}\r\n' for name, value in fields.items()]
+        before = "".join([*parts, f'{opening}"file"; filename="{key}"\r\n\r\n']).encode()
+        after = f"\r\n--{boundary}--\r\n".encode()
+        headers = {
+            "Content-Type": f"multipart/form-data; boundary={boundary}",
+            "Content-Length": str(len(before) + size + len(after)),
+        }
+        request = Request("POST", f"/{bucket}")
+        self._connection.request(request.method, request.target, chain([before], blocks, [after]), headers)
         _successful(request, self._connection.getresponse()).read()
 
     def _send(self, request: Request) -> HTTPResponse:

@@ -70,7 +70,7 @@ def parse() -> Options:
 
 
 def _parser() -> argparse.ArgumentParser:
-    rows = "\n".join(f"  {row.name:<9}{row.title}" for row in all_rows())
+    rows = "\n".join(f"  {row.name:<13}{row.title}" for row in all_rows())
     parser = argparse.ArgumentParser(
         prog="benches/run",
         description=f"{sys.modules[str(__package__)].__doc__}\nRows\n{rows}",
@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         type=_up_to(ROUND_TRIP_MEBIBYTES),
         default=ROUND_TRIP_MEBIBYTES,
         metavar="MIB",
-        help="size of the memory row's object, which needs as much free disk (%(default)s)",
+        help="size of the memory row's object, and a cap on form-memory's; needs as much disk (%(default)s)",
     )
     add("--dir", type=Path, help="keep the files in DIR/root and reuse them (default: a temporary directory)")
     add("--prepare", action="store_true", help="write the files and stop")

@@ -1,13 +1,16 @@
 """Requests, the endpoints that they go to, and their SigV4 signatures."""
 
+import base64
 import hashlib
 import hmac
+import json
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
 REGION = "us-east-1"
+FORM_LIFE_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -57,18 +60,43 @@ class Endpoint:
         return "\r\n".join([*lines, "", ""]).encode()
 
 
-def _signature(request: Request, host: str, sha256: str, keys: KeyPair) -> dict[str, str]:
+def form_fields(bucket: str, key: str, size: int, keys: KeyPair) -> dict[str, str]:
+    """The signed fields of a form that uploads a file of exactly that size."""
+    now, scope = _now_and_scope()
+    fields = {
+        "key": key,
+        "x-amz-algorithm": "AWS4-HMAC-SHA256",
+        "x-amz-credential": f"{keys.access_key}/{scope}",
+        "x-amz-date": now,
+    }
+    exact = [{name: value} for name, value in fields.items()]
+    document = {
+        "expiration": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + FORM_LIFE_SECONDS)),
+        "conditions": [{"bucket": bucket}, *exact, ["content-length-range", size, size]],
+    }
+    policy = base64.b64encode(json.dumps(document).encode()).decode()
+    return fields | {"policy": policy, "x-amz-signature": _sign(policy, scope, keys)}
+
+
+def _now_and_scope() -> tuple[str, str]:
     now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    scope = f"{now[:8]}/{REGION}/s3/aws4_request"
+    return now, f"{now[:8]}/{REGION}/s3/aws4_request"
+
+
+def _sign(text: str, scope: str, keys: KeyPair) -> str:
+    key = f"AWS4{keys.secret_key}".encode()
+    for part in scope.split("/"):
+        key = hmac.digest(key, part.encode(), "sha256")
+    return hmac.digest(key, text.encode(), "sha256").hex()
+
+
+def _signature(request: Request, host: str, sha256: str, keys: KeyPair) -> dict[str, str]:
+    now, scope = _now_and_scope()
     names = "host;x-amz-content-sha256;x-amz-date"
     values = f"host:{host}\nx-amz-content-sha256:{sha256}\nx-amz-date:{now}\n"
     canonical = "\n".join([request.method, quote(request.path), request.encoded_query, values, names, sha256])
     to_sign = "\n".join(["AWS4-HMAC-SHA256", now, scope, hashlib.sha256(canonical.encode()).hexdigest()])
-
-    key = f"AWS4{keys.secret_key}".encode()
-    for part in scope.split("/"):
-        key = hmac.digest(key, part.encode(), "sha256")
-    signature = hmac.digest(key, to_sign.encode(), "sha256").hex()
+    signature = _sign(to_sign, scope, keys)
     return {
         "X-Amz-Content-Sha256": sha256,
         "X-Amz-Date": now,

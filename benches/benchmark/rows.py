@@ -1,13 +1,33 @@
 """The rows of the table: what is timed, on which servers, and against what target."""
 
+import json
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from .dataset import KIB, MIB, Dataset
 from .servers import NGINX, RCLONE, Launcher, Server
 from .workloads import LargeGet, LaterPage, RoundTripMemory, SmallGet, SmallPut, Workload
 
 ROUND_TRIP_MEBIBYTES = 5 * 1024
+FORM_MEBIBYTES = 1024
+
+SMALL_GET = SmallGet(Dataset("bench-get-4k", 1000, 4 * KIB), connections=32)
+NO_POLICY = "bucketgate, no policy"
+# Another account owns the bucket, so nothing but the policy lets the benchmark's account in.
+UNDER_POLICY = f"""
+[[accounts]]
+name = "publisher"
+id = "999999999999"
+access_key = "AKIAPUBLISHER0000000"
+secret_key = "{secrets.token_hex(20)}"
+
+[buckets.{SMALL_GET.dataset.bucket}]
+backend = "files"
+owner = "publisher"
+policy = {json.dumps(str(Path(__file__).resolve().with_name("policy.json")), ensure_ascii=False)}
+"""
 
 
 @dataclass(frozen=True)
@@ -38,11 +58,12 @@ class Row:
 
 
 def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
+    form_mebibytes = min(round_trip_mebibytes, FORM_MEBIBYTES)
     return [
         Row(
             "get-4k",
             "Signed GET, 4 KiB, 1,000 keys, 32 connections",
-            SmallGet(Dataset("bench-get-4k", 1000, 4 * KIB), connections=32),
+            SMALL_GET,
             lambda start: [start.gateway(), start.nginx(), *start.peers()],
             [Ratio(0.4, NGINX)],
         ),
@@ -75,6 +96,21 @@ def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
             "memory",
             f"Peak resident memory over a PUT and a GET of {round_trip_mebibytes:,} MiB",
             RoundTripMemory(Dataset("bench-memory", 1, 0), round_trip_mebibytes),
+            lambda start: [start.gateway()],
+            [Ceiling(64)],
+            once=True,
+        ),
+        Row(
+            "policy",
+            "Signed GET, 4 KiB, under a bucket policy of 20 statements with conditions",
+            SMALL_GET,
+            lambda start: [start.gateway(UNDER_POLICY), start.gateway(name=NO_POLICY)],
+            [Ratio(0.95, NO_POLICY)],
+        ),
+        Row(
+            "form-memory",
+            f"Peak resident memory over a form upload and a GET of {form_mebibytes:,} MiB",
+            RoundTripMemory(Dataset("bench-memory", 1, 0), form_mebibytes, form=True),
             lambda start: [start.gateway()],
             [Ceiling(64)],
             once=True,

@@ -150,10 +150,12 @@ class LaterPage:
 
 @dataclass(frozen=True)
 class RoundTripMemory:
-    """The server's peak resident memory, from its start to the end of one PUT and one GET."""
+    """The server's peak resident memory, from its start to the end of one upload and one GET."""
 
     dataset: Dataset
     mebibytes: int
+    # Upload through a POST form instead of a PUT.
+    form: bool = False
     unit = RESIDENT
 
     def warm_up(self, server: Server, rig: Rig) -> None:
@@ -162,7 +164,8 @@ class RoundTripMemory:
     def measure(self, server: Server, rig: Rig) -> Sample:
         if server.pid is None:
             raise BenchmarkError("memory cannot be measured without a pid")
-        path, size = f"/{self.dataset.bucket}/round-trip.bin", self.mebibytes * MIB
+        bucket, key = self.dataset.bucket, "round-trip.bin"
+        path, size = f"/{bucket}/{key}", self.mebibytes * MIB
         sent, received = hashlib.sha256(), hashlib.sha256()
         for block in self._blocks():
             sent.update(block)
@@ -170,7 +173,10 @@ class RoundTripMemory:
         meter = Meter(server.pid)
         try:
             with Client(server.endpoint) as client:
-                client.upload(path, self._blocks(), size, sent.hexdigest())
+                if self.form:
+                    client.upload_form(bucket, key, self._blocks(), size)
+                else:
+                    client.upload(path, self._blocks(), size, sent.hexdigest())
                 response = client.open(Request("GET", path))
                 # One read more than was sent, so that surplus bytes spoil the digest.
                 for _ in range(self.mebibytes + 1):
