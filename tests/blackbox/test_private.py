@@ -1,0 +1,146 @@
+"""Every operation in the product's table is closed to outsiders."""
+
+import re
+
+from disks import snapshot
+from harness import ALICE, BOB, sign_v4
+from harness.access import (
+    Site,
+    allow,
+    completion,
+    deletion,
+    document,
+    iam,
+    ownership,
+    public_access_block,
+    tagging,
+)
+from harness.gateway import CHECKOUT
+
+TAGS = tagging([("changed", "yes")])
+PAYER = "<RequestPaymentConfiguration><Payer>Requester</Payer></RequestPaymentConfiguration>"
+COPY = {"copy_source": "example-bucket/k"}
+
+
+def call(line, body="", **options):
+    return lambda box, who: box.ask(who, line.format(upload=box.upload), body, **options)
+
+
+def complete(box, who):
+    return box.ask(who, f"POST /k?uploadId={box.upload}", completion(box.part))
+
+
+def form(box, who):
+    fields = box.gateway.client(who).generate_presigned_post(box.name, "k")["fields"] if who else {"key": "k"}
+    parts = [
+        f'--edge\r\nContent-Disposition: form-data; name="{name}"\r\n\r\n{value}\r\n'
+        for name, value in (fields | {"file": "new"}).items()
+    ]
+    body, kind = "".join(parts) + "--edge--\r\n", "multipart/form-data; boundary=edge"
+    return box.gateway.call("POST", f"/{box.name}", {"content-type": kind}, body.encode(), account=None)
+
+
+def sts(action):
+    def send(box, who):
+        headers = {"content-type": "application/x-www-form-urlencoded"}
+        request = box.gateway.request("POST", "/", headers, f"Version=2011-06-15&Action={action}".encode())
+        return box.gateway.send(sign_v4(request, who, service="sts") if who else request)
+
+    return send
+
+
+# Any account may do these for itself.
+ACCOUNT_CALLS = {
+    "ListBuckets": call("GET ^/"),
+    "CreateBucket": call("PUT ^/another-bucket"),
+    "AssumeRole": sts(f"AssumeRole&RoleSessionName=job&RoleArn={iam('alice/any', 'role')}"),
+    "GetSessionToken": sts("GetSessionToken"),
+    "GetCallerIdentity": sts("GetCallerIdentity"),
+}
+CALLS = ACCOUNT_CALLS | {
+    "HeadBucket": call("HEAD"),
+    "DeleteBucket": call("DELETE"),
+    "GetBucketLocation": call("GET ?location"),
+    "GetBucketVersioning": call("GET ?versioning"),
+    "GetBucketAcl": call("GET ?acl"),
+    "PutBucketAcl": call("PUT ?acl", grant_full_control=f"id={BOB.canonical_id}"),
+    "GetBucketPolicy": call("GET ?policy"),
+    "PutBucketPolicy": call("PUT ?policy", document(allow(to="bob"))),
+    "DeleteBucketPolicy": call("DELETE ?policy"),
+    "GetBucketPolicyStatus": call("GET ?policyStatus"),
+    "GetBucketTagging": call("GET ?tagging"),
+    "PutBucketTagging": call("PUT ?tagging", TAGS),
+    "DeleteBucketTagging": call("DELETE ?tagging"),
+    "GetBucketOwnershipControls": call("GET ?ownershipControls"),
+    "PutBucketOwnershipControls": call("PUT ?ownershipControls", ownership("BucketOwnerEnforced")),
+    "DeleteBucketOwnershipControls": call("DELETE ?ownershipControls"),
+    "GetPublicAccessBlock": call("GET ?publicAccessBlock"),
+    "PutPublicAccessBlock": call("PUT ?publicAccessBlock", public_access_block("IgnorePublicAcls")),
+    "DeletePublicAccessBlock": call("DELETE ?publicAccessBlock"),
+    "GetBucketRequestPayment": call("GET ?requestPayment"),
+    "PutBucketRequestPayment": call("PUT ?requestPayment", PAYER),
+    "ListObjects": call("GET"),
+    "ListObjectsV2": call("GET ?list-type=2"),
+    "ListObjectVersions": call("GET ?versions"),
+    "ListMultipartUploads": call("GET ?uploads"),
+    "DeleteObjects": call("POST ?delete", deletion("k")),
+    "PostObject": form,
+    "GetObject": call("GET /k"),
+    "HeadObject": call("HEAD /k"),
+    "GetObjectAttributes": call("GET /k?attributes", object_attributes="ETag"),
+    "PutObject": call("PUT /k", "new"),
+    "CopyObject": call("PUT /copy", **COPY),
+    "DeleteObject": call("DELETE /k"),
+    "GetObjectAcl": call("GET /k?acl"),
+    "PutObjectAcl": call("PUT /k?acl", acl="public-read"),
+    "GetObjectTagging": call("GET /k?tagging"),
+    "PutObjectTagging": call("PUT /k?tagging", TAGS),
+    "DeleteObjectTagging": call("DELETE /k?tagging"),
+    "CreateMultipartUpload": call("POST /k?uploads"),
+    "UploadPart": call("PUT /k?partNumber=1&uploadId={upload}", "new"),
+    "UploadPartCopy": call("PUT /k?partNumber=1&uploadId={upload}", **COPY),
+    "CompleteMultipartUpload": complete,
+    "AbortMultipartUpload": call("DELETE /k?uploadId={upload}"),
+    "ListParts": call("GET /k?uploadId={upload}"),
+}
+
+
+def furnished(site):
+    """A private bucket with one of everything that a call could read, replace or delete."""
+    box = site.bucket()
+    box.must(ALICE, "PUT /k", "private", tagging="kept=yes")
+    box.must(ALICE, "PUT ?tagging", tagging([("kept", "yes")]))
+    box.must(ALICE, "PUT ?ownershipControls", ownership("ObjectWriter"))
+    box.must(ALICE, "PUT ?publicAccessBlock", public_access_block("BlockPublicPolicy"))
+    box.govern(allow(to="alice"))
+    box.upload = box.must(ALICE, "POST /k?uploads").text("UploadId")
+    box.part = box.must(ALICE, f"PUT /k?partNumber=1&uploadId={box.upload}", "part")
+    return box
+
+
+def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_nothing(tmp_path):
+    source = (CHECKOUT / "src/model/operation.rs").read_text()
+    table = re.search(r"^operations! \{$(.*?)^\}", source, re.M | re.S)[1]
+    names = re.findall(r"^\s*(\w+)\s", table, re.M)
+    assert sorted(names) == sorted(CALLS), "each row of the operation table needs a call here"
+    with Site(tmp_path) as site:
+        box = furnished(site)
+
+        def state():
+            reads = [name for name in names if re.match("Get(?!Session)|List", name)]
+            bodies = {name: CALLS[name](box, ALICE).body for name in reads if name != "GetCallerIdentity"}
+            return bodies, snapshot(site.root)
+
+        before, admitted = state(), []
+        for name in names:
+            for who in [None] if name in ACCOUNT_CALLS else [None, BOB]:
+                if (response := CALLS[name](box, who)).status != 403:
+                    admitted.append((name, who and who.name, response))
+        assert admitted == []
+        assert state() == before
+
+        # The refusals mean something only if each call is a sound request for the operation of its name.
+        answers = {name: CALLS[name](furnished(site), ALICE) for name in names}
+        failed = {name: answer.text("Code") for name, answer in answers.items() if answer.status >= 300}
+        assert failed == {"DeleteBucket": "BucketNotEmpty"}
+        assert [name for name in names if name not in site.logged(answers[name])[-1].values()] == []
