@@ -92,6 +92,12 @@ type Verdict<'a> = Result<Reason<'a>, Reason<'a>>;
 pub fn decide<'a>(question: &Question<'a>) -> Decision<'a> {
     let account = question.caller.map(|caller| caller.account.id);
     let (mut verdict, mut payer) = (judge(question), question.bucket.map(|bucket| bucket.owner).or(account));
+    // Tags that were set on other bytes can still deny, but no longer allow.
+    if verdict.is_ok()
+        && matches!(question.subject, Subject::Object(object) if object.changed_outside && !object.tags.is_empty())
+    {
+        verdict = judge(&Question { ignores_tags: true, ..*question });
+    }
     if let (Ok(_), Some(bucket)) = (verdict, question.bucket) {
         if bucket.read_only && question.action.writes() {
             verdict = Err(Reason::ReadOnly);
@@ -242,32 +248,31 @@ fn combine<'a>(
 fn ownership(question: &Question<'_>, bucket: &Bucket, who: &Who<'_>) -> (AccountId, [Option<Grant>; 2]) {
     let account = who.account.map(|account| account.id);
     let on_bucket = |permission| (bucket.owner, Some((&bucket.settings.acl, permission)));
-    let (owner, needed): (AccountId, Option<(&Acl, Permission)>) = match (question.action, question.subject) {
-        (Action::LIST_BUCKET | Action::LIST_VERSIONS | Action::LIST_UPLOADS, _) => {
-            on_bucket(Permission::Read)
-        }
-        (Action::PUT_OBJECT | Action::DELETE_OBJECT, _) => on_bucket(Permission::Write),
-        (Action::GET_BUCKET_ACL, _) => on_bucket(Permission::ReadAcp),
-        (Action::PUT_BUCKET_ACL, _) => on_bucket(Permission::WriteAcp),
-        // A writer from another account owns what it writes, and so may set its ACL.
-        (Action::PUT_OBJECT_ACL, Subject::NewObject) if let Some(writer) = account => {
-            (writer, on_bucket(Permission::Write).1)
-        }
-        (_, Subject::NewObject) => on_bucket(Permission::Write),
-        (Action::GET_OBJECT, Subject::Object(object)) => {
-            (bucket.owner_of(object), Some((&object.acl, Permission::Read)))
-        }
-        (Action::GET_OBJECT_ACL, Subject::Object(object)) => {
-            (bucket.owner_of(object), Some((&object.acl, Permission::ReadAcp)))
-        }
-        (Action::PUT_OBJECT_ACL, Subject::Object(object)) => {
-            (bucket.owner_of(object), Some((&object.acl, Permission::WriteAcp)))
-        }
-        (_, Subject::Object(object)) if account == Some(bucket.owner_of(object)) => {
-            (bucket.owner_of(object), None)
-        }
-        _ => (bucket.owner, None),
-    };
+    let (owner, needed): (AccountId, Option<(&Acl, Permission)>) =
+        match (question.action.unversioned(), question.subject) {
+            (Action::LIST_BUCKET | Action::LIST_VERSIONS | Action::LIST_UPLOADS, _) => {
+                on_bucket(Permission::Read)
+            }
+            // An ACL lets nobody but the bucket's owner destroy a version.
+            (Action::DELETE_OBJECT, _) if question.action != Action::DELETE_OBJECT => (bucket.owner, None),
+            (Action::PUT_OBJECT | Action::DELETE_OBJECT, _) => on_bucket(Permission::Write),
+            (Action::GET_BUCKET_ACL, _) => on_bucket(Permission::ReadAcp),
+            (Action::PUT_BUCKET_ACL, _) => on_bucket(Permission::WriteAcp),
+            (_, Subject::NewObject) => on_bucket(Permission::Write),
+            (Action::GET_OBJECT, Subject::Object(object)) => {
+                (bucket.owner_of(object), Some((&object.acl, Permission::Read)))
+            }
+            (Action::GET_OBJECT_ACL, Subject::Object(object)) => {
+                (bucket.owner_of(object), Some((&object.acl, Permission::ReadAcp)))
+            }
+            (Action::PUT_OBJECT_ACL, Subject::Object(object)) => {
+                (bucket.owner_of(object), Some((&object.acl, Permission::WriteAcp)))
+            }
+            (_, Subject::Object(object)) if account == Some(bucket.owner_of(object)) => {
+                (bucket.owner_of(object), None)
+            }
+            _ => (bucket.owner, None),
+        };
     let Some((Some(grants), permission)) = needed.filter(|_| bucket.settings.uses_acls()) else {
         return (owner, [None; 2]);
     };

@@ -26,7 +26,9 @@ impl Facts for Question<'_> {
                 account.map(|account| Value::text(account.to_string()))
             }
             (Key::BucketTag(name), _) => Value::of_tag(&self.bucket?.settings.tags, name),
-            (Key::ObjectTag(name), Subject::Object(object)) => Value::of_tag(&object.tags, name),
+            (Key::ObjectTag(name), Subject::Object(object)) if !self.ignores_tags => {
+                Value::of_tag(&object.tags, name)
+            }
             _ => match self.caller {
                 Some(caller) => of_caller(caller, key),
                 None => of_anonymous(key),

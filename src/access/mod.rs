@@ -33,6 +33,8 @@ pub struct Question<'a> {
     pub request: &'a dyn RequestFacts,
     /// Whether the caller agreed to be charged.
     pub offers_to_pay: bool,
+    /// Whether to decide as if the object had no tags.
+    pub ignores_tags: bool,
 }
 
 /// What is known of the thing at a key.

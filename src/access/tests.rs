@@ -106,6 +106,7 @@ fn decisions(of_bucket: &[Value], of_user: &[Value]) -> Vec<bool> {
                     subject,
                     request,
                     offers_to_pay: false,
+                    ignores_tags: false,
                 })
                 .is_allowed(),
             );

@@ -133,7 +133,7 @@ impl Verifier<'_> {
 fn verify(verifier: &Verifier<'_>, head: &Head<'_>, claim: Claim<'_>) -> Result<Proof> {
     let (access_key, scope) = verifier.scope(claim.credential, claim.date, claim.malformed)?;
     let credential = verifier.credential(access_key, head.header("x-amz-security-token"))?;
-    check_coverage(head, claim.signed_headers)?;
+    check_coverage(head, claim.signed_headers, claim.malformed)?;
 
     let remembered = credential.derived.load_full().filter(|derived| derived.0 == scope);
     let fresh = remembered.is_none();
@@ -170,13 +170,20 @@ fn verify(verifier: &Verifier<'_>, head: &Head<'_>, claim: Claim<'_>) -> Result<
 }
 
 /// The host and every `x-amz-*` header must be signed, or whoever relays a request could change its meaning.
-fn check_coverage(head: &Head<'_>, signed_headers: &str) -> Result<()> {
+fn check_coverage(head: &Head<'_>, signed_headers: &str, malformed: Code) -> Result<()> {
+    // Each name brings its header's whole value into the canonical request, so a repeat could make that huge.
+    let mut names: Vec<&str> = signed_headers.split(';').collect();
+    names.sort_unstable();
+    if names.windows(2).any(|pair| pair[0] == pair[1])
+        || signed_headers.bytes().any(|b| b.is_ascii_uppercase())
+    {
+        return Err(malformed.with("SignedHeaders must name each header once, in lower case."));
+    }
     let sent = head.sent.keys().map(|name| name.as_str());
     // The payload's hash is signed as a line of its own.
     let needed =
         sent.filter(|name| name.starts_with("x-amz-") && *name != "x-amz-content-sha256").chain(["host"]);
-    let unsigned: Vec<&str> =
-        needed.filter(|name| !signed_headers.split(';').any(|signed| signed == *name)).collect();
+    let unsigned: Vec<&str> = needed.filter(|name| !names.contains(name)).collect();
     if !unsigned.is_empty() {
         let error =
             Code::AccessDenied.with("There were headers present in the request which were not signed");

@@ -38,6 +38,14 @@ impl Snapshot {
             contents,
         };
         for (name, configured) in &config.buckets {
+            // Settings that were made for another bucket of this name must not come to govern this one.
+            if let Some((stored, _)) = snapshot.contents.bucket(name)
+                && (*stored.backend != *configured.backend
+                    || stored.owner.is_some_and(|owner| owner != configured.owner))
+            {
+                let cause = "this bucket has another backend or owner than the configuration gives it; correct or remove one";
+                return Err(in_document(config, &format!("buckets/{name}"), cause));
+            }
             // The admin who wrote a policy into the configuration meant it, public or not.
             let block = snapshot.default_settings.public_access_block.filter(|_| configured.policy.is_none());
             let unset = || {

@@ -35,6 +35,9 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Outcome {
     let (bucket, prefix) = signer::split_url(&arguments.url)?;
     let (signer, now) = (arguments.signer.signer()?, Timestamp::now());
+    if let Some(url) = arguments.redirect.as_ref().filter(|url| !crate::model::uri::is_web_address(url)) {
+        return Err(Failure::WrongCall(format!("`{url}` is not an http or https URL")));
+    }
     let mut fields = vec![match &arguments.redirect {
         Some(url) => ("success_action_redirect", url.clone()),
         None => ("success_action_status", "201".to_owned()),

@@ -32,6 +32,16 @@ const NAMES: &[&str] = &[
     "sts:AssumeRole", "sts:GetCallerIdentity", "sts:GetSessionToken",
 ];
 
+const VERSIONED: [(Action, Action); 7] = [
+    (Action::GET_OBJECT, Action::known("s3:GetObjectVersion")),
+    (Action::DELETE_OBJECT, Action::known("s3:DeleteObjectVersion")),
+    (Action::GET_OBJECT_ACL, Action::known("s3:GetObjectVersionAcl")),
+    (Action::PUT_OBJECT_ACL, Action::known("s3:PutObjectVersionAcl")),
+    (Action::GET_OBJECT_TAGGING, Action::known("s3:GetObjectVersionTagging")),
+    (Action::PUT_OBJECT_TAGGING, Action::known("s3:PutObjectVersionTagging")),
+    (Action::known("s3:DeleteObjectTagging"), Action::known("s3:DeleteObjectVersionTagging")),
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Action(u8);
 
@@ -73,6 +83,15 @@ impl Action {
 
     pub fn name(self) -> &'static str {
         NAMES[usize::from(self.0)]
+    }
+
+    /// The action that stands for this one when a request names a version.
+    pub fn versioned(self) -> Self {
+        VERSIONED.iter().find(|(plain, _)| *plain == self).map_or(self, |(_, versioned)| *versioned)
+    }
+
+    pub fn unversioned(self) -> Self {
+        VERSIONED.iter().find(|(_, versioned)| *versioned == self).map_or(self, |(plain, _)| *plain)
     }
 
     /// Whether the action changes anything. S3 names all that do not `Get…` or `List…`.

@@ -32,10 +32,18 @@ impl<'a> Head<'a> {
         for (name, value) in query.iter().filter(|(name, value)| stands_for_header(name, value)) {
             let invalid = || S3Error::invalid_argument(name, value, "The parameter is not a valid header.");
             let name = HeaderName::try_from(name).map_err(|_| invalid())?;
-            let value = HeaderValue::try_from(value).map_err(|_| invalid())?;
+            let value = HeaderValue::try_from(value.trim()).map_err(|_| invalid())?;
             if !sent.contains_key(&name) {
                 headers.to_mut().append(name, value);
             }
+        }
+        // A policy and a handler must never see different values of one header.
+        if headers.len() > headers.keys_len()
+            && let Some(name) = headers
+                .keys()
+                .find(|name| is_single(name.as_str()) && headers.get_all(*name).iter().count() > 1)
+        {
+            return Err(S3Error::invalid_argument(name.as_str(), "", "The header may be given only once."));
         }
         Ok(Self { method, path, query, host, sent, headers })
     }
@@ -56,4 +64,13 @@ fn stands_for_header(name: &str, value: &str) -> bool {
     prefix.eq_ignore_ascii_case("x-amz-")
         && !placeholder
         && !OF_THE_SIGNATURE.iter().any(|own| own.eq_ignore_ascii_case(rest))
+}
+
+fn is_single(name: &str) -> bool {
+    match name.strip_prefix("x-amz-") {
+        Some(rest) => !["meta-", "grant-", "object-attributes", "optional-object-attributes"]
+            .iter()
+            .any(|list| rest.starts_with(list)),
+        None => matches!(name, "authorization" | "if-match" | "if-none-match" | "referer" | "user-agent"),
+    }
 }

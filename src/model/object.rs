@@ -92,6 +92,8 @@ pub struct Attributes {
     pub owner: Option<AccountId>,
     pub acl: Acl,
     pub tags: Tags,
+    /// Whether someone else has changed the bytes since all this was said.
+    pub changed_outside: bool,
 }
 
 impl Attributes {

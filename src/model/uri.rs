@@ -28,6 +28,10 @@ pub fn decode_form(text: &str) -> Result<Cow<'_, str>> {
     if text.contains('+') { Ok(decode(&text.replace('+', " "))?.into_owned().into()) } else { decode(text) }
 }
 
+pub fn is_web_address(text: &str) -> bool {
+    text.parse::<http::Uri>().is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
+}
+
 /// Decoded parameters, in the order sent. A name without `=` has an empty value.
 #[derive(Clone, Debug, Default)]
 pub struct Query<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);

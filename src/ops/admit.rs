@@ -90,6 +90,7 @@ impl<'a> Requester<'a> {
             subject,
             request: self.facts,
             offers_to_pay: self.offers_to_pay,
+            ignores_tags: false,
         }
     }
 
@@ -125,6 +126,17 @@ impl<'a> Requester<'a> {
         subject: Subject<'_>,
     ) -> Result<Permit<R>> {
         self.ask(action, resource, subject).map_err(|(error, _)| error)
+    }
+
+    /// Admits setting an ACL or tags on a new object. A policy that demands them of the write, which `without`
+    /// stands for the lack of, has thereby allowed them.
+    pub fn on_the_way(&self, action: Action, place: &Place, without: &dyn RequestFacts) -> Result<()> {
+        let bare =
+            Question { request: without, ..self.question(Action::PUT_OBJECT, place, Subject::Nothing) };
+        match self.ask(action, place, Subject::NewObject) {
+            Err((_, true)) if !access::decide(&bare).is_allowed() => Ok(()),
+            asked => asked.map(drop).map_err(|(error, _)| error),
+        }
     }
 
     fn charge(&self, question: &Question<'_>, decision: &Decision<'_>) {

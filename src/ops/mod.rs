@@ -12,7 +12,7 @@ pub mod sts;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use self::admit::{Requester, with_fact, with_tags};
+pub use self::admit::{Overlay, Requester, with_fact, with_tags};
 use crate::access::Place;
 use crate::backend::posix::Posix;
 use crate::backend::{Backend, ObjectId};

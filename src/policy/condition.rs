@@ -220,7 +220,9 @@ impl Condition {
             (
                 Key::PrincipalArn | Key::PrincipalAccount | Key::UserId | Key::SourceArn | Key::SourceAccount,
                 Test::Text(_) | Test::TextIgnoringCase(_) | Test::Arn(_),
-            ) => self.test.patterns().iter().all(|pattern| pattern.is_fixed()),
+            ) => self.test.patterns().iter().all(|pattern| {
+                pattern.is_fixed() && !pattern.matches_ignoring_case("anonymous", &Vec::new())
+            }),
             _ => false,
         };
         pins && !self.negated && !self.if_exists && self.quantifier != Some(Quantifier::All)

@@ -17,7 +17,8 @@ use pingora_core::protocols::l4::stream::L4BufferSettings;
 use pingora_core::server::Fds;
 use pingora_core::services::{Service as _, listening};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
 use self::connection::{App, Port};
@@ -37,11 +38,23 @@ pub type Reload = Box<dyn Fn() -> Result<Config, String> + Send + Sync>;
 pub struct Server {
     service: Arc<ArcSwap<Service>>,
     listeners: Vec<(Port, TcpListener)>,
+    runtime: Runtime,
+    /// SIGTERM, SIGINT and SIGHUP, caught before any client can see a port.
+    signals: [Signal; 3],
 }
 
 impl Server {
     /// Binds here rather than in pingora, which would retry for half a minute and then panic.
     pub fn bind(service: Service) -> Result<Self, String> {
+        let mut builder = Builder::new_current_thread();
+        if let threads @ 2.. = service.config.threads {
+            builder = Builder::new_multi_thread();
+            builder.worker_threads(threads);
+        }
+        let runtime = builder.enable_all().build().map_err(|error| error.to_string())?;
+        let catch = |kind| runtime.block_on(async { signal(kind) }).map_err(|error| error.to_string());
+        let signals =
+            [catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?, catch(SignalKind::hangup())?];
         let bind = |(port, address): (Port, SocketAddr)| {
             let listener =
                 TcpListener::bind(address).and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
@@ -54,7 +67,7 @@ impl Server {
             service.config.admin_listen.map(|address| (Port::Admin, address)),
         ];
         let listeners = ports.into_iter().flatten().map(bind).collect::<Result<_, _>>()?;
-        Ok(Self { service: Arc::new(ArcSwap::from_pointee(service)), listeners })
+        Ok(Self { service: Arc::new(ArcSwap::from_pointee(service)), listeners, runtime, signals })
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -66,27 +79,23 @@ impl Server {
         let limit = getrlimit(Resource::Nofile).maximum;
         // Where this is refused, the soft limit stands.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit });
-        let mut builder = tokio::runtime::Builder::new_current_thread();
-        if let threads @ 2.. = self.service.load().config.threads {
-            builder = tokio::runtime::Builder::new_multi_thread();
-            builder.worker_threads(threads);
-        }
-        let runtime = builder.enable_all().build()?;
-        let served = runtime.block_on(self.serve(reload.into()));
-        runtime.shutdown_background();
+        let served =
+            self.runtime.block_on(Self::serve(self.service, self.listeners, self.signals, reload.into()));
+        self.runtime.shutdown_background();
         served
     }
 
-    async fn serve(self, reload: Arc<dyn Fn() -> Result<Config, String> + Send + Sync>) -> io::Result<()> {
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let mut hangup = signal(SignalKind::hangup())?;
+    async fn serve(
+        current: Arc<ArcSwap<Service>>,
+        listeners: Vec<(Port, TcpListener)>,
+        [mut terminate, mut interrupt, mut hangup]: [Signal; 3],
+        reload: Arc<dyn Fn() -> Result<Config, String> + Send + Sync>,
+    ) -> io::Result<()> {
         // Every connection holds a receiver, so the channel closes with the last of them.
         let stop = watch::Sender::new(false);
-        for (port, listener) in self.listeners {
+        for (port, listener) in listeners {
             let address = listener.local_addr()?.to_string();
-            let mut listening =
-                listening::Service::new(format!("{port:?}"), App::new(port, self.service.clone()));
+            let mut listening = listening::Service::new(format!("{port:?}"), App::new(port, current.clone()));
             listening.add_listener(ListenerConfig::tcp(&address).l4_buffer(L4BufferSettings::unbuffered()));
             tracing::info!(address, port = ?port, "listening");
             let (mut sockets, stopped) = (Fds::new(), stop.subscribe());
@@ -95,7 +104,7 @@ impl Server {
                 async move { listening.start_service(Some(Arc::new(sockets.into())), stopped, 1).await },
             );
         }
-        let (following, saving) = (self.service.clone(), self.service.clone());
+        let (following, saving) = (current.clone(), current.clone());
         tokio::spawn(repeat(
             POLL,
             "cannot read the catalog; the last good state stays in force",
@@ -109,7 +118,7 @@ impl Server {
             "cannot write the usage ledger; it is held in memory",
             move || save_ledger(saving.load_full()),
         ));
-        let service = self.service.clone();
+        let service = current.clone();
         tokio::spawn(async move {
             while hangup.recv().await.is_some() {
                 let (service, reload) = (service.clone(), reload.clone());
@@ -131,7 +140,7 @@ impl Server {
             () = tokio::time::sleep(DRAIN) => tracing::warn!("cutting off the requests that are left"),
             _ = interrupt.recv() => {}
         }
-        let saved = tokio::time::timeout(DRAIN, save_ledger(self.service.load_full())).await?;
+        let saved = tokio::time::timeout(DRAIN, save_ledger(current.load_full())).await?;
         saved.map_err(|error| io::Error::other(format!("cannot write the usage ledger: {error}")))
     }
 }

@@ -1,14 +1,15 @@
 //! The condition keys that an HTTP request supplies.
 
+use super::params;
 use super::proxy::Origin;
 use crate::access::RequestFacts;
 use crate::auth::Signed;
 use crate::model::action::Action;
 use crate::model::head::Head;
 use crate::model::operation::Op;
+use crate::model::sigv4;
 use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
-use crate::model::uri;
 use crate::policy::{Key, Value};
 
 pub struct HttpFacts<'a> {
@@ -21,6 +22,27 @@ pub struct HttpFacts<'a> {
 }
 
 impl HttpFacts<'_> {
+    fn describes_object(&self) -> bool {
+        matches!(self.op, Op::PutObject | Op::PostObject | Op::CopyObject | Op::CreateMultipartUpload)
+    }
+
+    /// Whether the operation acts on this header.
+    fn heeds(&self, name: &str) -> bool {
+        let stores = matches!(self.op, Op::PutObject | Op::CopyObject | Op::CompleteMultipartUpload);
+        match name {
+            "if-match" => stores || self.op == Op::DeleteObject,
+            // Only this value keeps a write from replacing an object, which is what a policy asks it for.
+            "if-none-match" => stores && self.head.header(name) == Some("*"),
+            "x-amz-metadata-directive" => self.op == Op::CopyObject,
+            "x-amz-object-ownership" => self.op == Op::CreateBucket,
+            _ if name == "x-amz-acl" || name.starts_with("x-amz-grant-") => {
+                self.describes_object()
+                    || matches!(self.op, Op::CreateBucket | Op::PutBucketAcl | Op::PutObjectAcl)
+            }
+            _ => self.describes_object(),
+        }
+    }
+
     /// All of a header's values, as they would be stored.
     fn header(&self, name: &str) -> Option<Value<'_>> {
         let mut values = self
@@ -56,18 +78,25 @@ impl RequestFacts for HttpFacts<'_> {
             Key::SignatureAge => Some(Value::text(
                 (self.now.as_millisecond() - self.signed?.time?.as_millisecond()).to_string(),
             )),
+            // A signed URL says nothing of its payload, and so does not sign it.
+            Key::Header("x-amz-content-sha256")
+                if self.signed.is_some_and(|signed| signed.place == "REST-QUERY-STRING") =>
+            {
+                self.header("x-amz-content-sha256").or(Some(Value::text(sigv4::UNSIGNED_PAYLOAD)))
+            }
             Key::Header(name) => self.header(name),
-            Key::WriteHeader("x-amz-metadata-directive") if !copies => None,
-            Key::WriteHeader(name) if writes => self.header(name),
-            // Decoded, so that no spelling of the source slips past a condition.
+            Key::WriteHeader(name) if writes && self.heeds(name) => self.header(name),
+            // As it is read, so that no spelling of the source slips past a condition.
             Key::CopySource if writes && copies => {
-                let source = uri::decode_form(self.head.header("x-amz-copy-source")?).ok()?;
-                Some(Value::text(source.trim_start_matches('/').to_owned()))
+                let (bucket, key, _) = params::copy_source(self.head).ok()?;
+                Some(Value::text(format!("{bucket}/{key}")))
             }
             Key::ListParameter(name) if lists => self.head.query.get(name).map(Value::text),
-            Key::VersionId => self.head.query.get("versionId").map(Value::text),
+            Key::VersionId if action != action.unversioned() => {
+                self.head.query.get("versionId").map(Value::text)
+            }
             Key::ObjectCreationOperation if action == Action::PUT_OBJECT => Some(Value::flag(creates)),
-            Key::RequestTag(_) | Key::RequestTagKeys if writes => {
+            Key::RequestTag(_) | Key::RequestTagKeys if writes && self.describes_object() => {
                 let replaces = !copies || self.head.header("x-amz-tagging-directive") == Some("REPLACE");
                 key.of_request_tags(
                     &Tags::from_header(self.head.header("x-amz-tagging").filter(|_| replaces)?).ok()?,

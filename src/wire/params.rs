@@ -12,7 +12,8 @@ use crate::model::multipart::MAX_PARTS;
 use crate::model::object::{Attributes, StorageClass, StoredHeader};
 use crate::model::time::parse_http_date;
 use crate::model::upload::Claims;
-use crate::model::{Code, Result, S3Error};
+use crate::model::uri::{self, Query};
+use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
 
 const MAX_METADATA: usize = 2 << 10;
 const MAX_STORED_HEADERS: usize = 8 << 10;
@@ -63,6 +64,23 @@ pub fn check_version(value: Option<&str>) -> Result<()> {
         None | Some("null") => Ok(()),
         Some(other) => Err(S3Error::invalid_argument("versionId", other, "Invalid version id specified")),
     }
+}
+
+/// The bucket, key and version that `x-amz-copy-source` names.
+pub fn copy_source(head: &Head<'_>) -> Result<(BucketName, ObjectKey, Option<String>)> {
+    let header = head.header("x-amz-copy-source").unwrap_or("");
+    let invalid = || {
+        S3Error::invalid_argument(
+            "x-amz-copy-source",
+            header,
+            "The copy source must be bucket/key, URL-encoded.",
+        )
+    };
+    let (path, query) = header.split_once('?').unwrap_or((header, ""));
+    let version = Query::parse(query)?.get("versionId").map(str::to_owned);
+    let path = uri::decode_form(path).map_err(|_| invalid())?;
+    let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(invalid)?;
+    Ok((BucketName::new(bucket).map_err(|_| invalid())?, ObjectKey::new(key)?, version))
 }
 
 /// The headers of a request as text. Bytes that are not UTF-8 are read as Latin-1, HTTP's old character set.

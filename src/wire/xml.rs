@@ -10,6 +10,8 @@ use crate::model::{Code, Result, S3Error};
 pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 const NAMESPACE: &str = " xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\"";
 const MAX_DEPTH: usize = 16;
+/// Room for 10,000 parts with a checksum each.
+const MAX_ELEMENTS: usize = 50_000;
 
 /// A document being written. Names are ours; values are escaped.
 pub struct Xml(String);
@@ -107,22 +109,25 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8], roots: &[&str]) -> Result<T> {
     let text = std::str::from_utf8(bytes).map_err(malformed)?.trim_start_matches('\u{feff}');
     let mut reader = quick_xml::Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
-    let (mut depth, mut rooted) = (0, false);
+    let (mut depth, mut elements) = (0, 0);
     loop {
         match reader.read_event().map_err(malformed)? {
             Event::Start(start)
-                if depth == 0 && (rooted || !roots.contains(&start.local_name().as_ref())) =>
+                if depth == 0 && (elements > 0 || !roots.contains(&start.local_name().as_ref())) =>
             {
                 return Err(malformed(format_args!("the one root element must be {}", roots[0])));
             }
             Event::Start(_) if depth == MAX_DEPTH => return Err(malformed("elements are nested too deeply")),
-            Event::Start(_) => (depth, rooted) = (depth + 1, true),
+            Event::Start(_) if elements == MAX_ELEMENTS => {
+                return Err(malformed("there are too many elements"));
+            }
+            Event::Start(_) => (depth, elements) = (depth + 1, elements + 1),
             Event::End(_) => depth = depth.saturating_sub(1),
             Event::DocType(_) => return Err(malformed("a DTD is not allowed")),
             Event::Text(stray) if depth == 0 && !stray.trim().is_empty() => {
                 return Err(malformed("there is text outside the root"));
             }
-            Event::Eof if depth > 0 || !rooted => return Err(malformed("the document is incomplete")),
+            Event::Eof if depth > 0 || elements == 0 => return Err(malformed("the document is incomplete")),
             Event::Eof => return quick_xml::de::from_str(text).map_err(malformed),
             _ => {}
         }

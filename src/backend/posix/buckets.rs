@@ -85,10 +85,9 @@ fn survey(bucket: &BucketDir) -> Result<Vec<(PathBuf, AtFlags)>> {
                 continue;
             };
             let (entry, bytes) = (path.join(&name), name.as_bytes());
-            let own = bytes.starts_with(layout::OWN.as_bytes());
-            let bookkeeping = (own && name != layout::FOLDER)
-                || path.ends_with(layout::SIDECARS)
-                || path == Path::new(layout::OWN);
+            let own = [layout::OWN, layout::MADE, layout::SIDECARS].iter().any(|own| name == *own)
+                || bytes.starts_with(layout::TEMPORARY_PREFIX.as_bytes());
+            let bookkeeping = own || path.ends_with(layout::SIDECARS) || path == Path::new(layout::OWN);
             match confine::kind(&stat) {
                 _ if entry == Path::new(layout::UPLOADS) => {}
                 FileType::Directory if own || !layout::is_hidden(bytes) => {

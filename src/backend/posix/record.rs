@@ -214,7 +214,9 @@ impl Record {
 pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
     let attributes = match record {
         Some(record) if record.stamp.describes(file) => return record.into_info(),
-        Some(stale) => Attributes { owner: None, acl: None, ..stale.into_info().attributes },
+        Some(stale) => {
+            Attributes { owner: None, acl: None, changed_outside: true, ..stale.into_info().attributes }
+        }
         None => Attributes::default(),
     };
     ObjectInfo::new(file.size, file.time(), file.etag(key), attributes)

@@ -289,10 +289,27 @@ pub fn amend(
     change: Amendment,
 ) -> Result<ObjectInfo> {
     let bucket = volume.bucket(&id.bucket)?;
-    let _lock = KeyLock::take(volume, &bucket, id, Wait::Allowed)?;
+    let lock = KeyLock::take(volume, &bucket, id, Wait::Allowed)?;
     let mut found = read::find(&bucket, &id.key)?.ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
     change(&mut found.info);
+    // A record belongs to a file. Where other names share that file, this key gets a file of its own.
+    let own_path = layout::plain_path(&id.key).is_some_and(|path| path == found.path)
+        || found.path.starts_with(layout::OWN);
+    if found.stat.st_nlink > 1 || !own_path {
+        let mut staged = stage(&bucket, &id.key)?;
+        staged.append_file(volume, &found.file, found.info.size)?;
+        drop(found.file);
+        commit(
+            volume,
+            &bucket,
+            id,
+            (seal(volume, staged, &found.info, None)?, lock),
+            &found.info,
+            &WriteConditions::default(),
+        )?;
+        return Ok(found.info);
+    }
     let record = Record::new(Stamp::of(&found.stat), &found.info);
     if !meta::write_xattr(volume, &found.file, &record)? {
         meta::write_sidecar(volume, &bucket.fd, &found.path, &[record])?;

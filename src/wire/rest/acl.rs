@@ -3,6 +3,7 @@
 use serde::Deserialize;
 
 use super::Call;
+use crate::catalog::BucketSettings;
 use crate::model::acl::{Acl, AclRequest, Canned, Grant, Grantee, MAX_GRANTS, Permission};
 use crate::model::identity::{Account, AccountId};
 use crate::model::stream::ByteStream;
@@ -159,12 +160,16 @@ async fn requested(call: &Call<'_>, body: &mut dyn ByteStream, owner: AccountId)
     limited(grants.iter().map(|grant| grant.read(call)).collect::<Result<_>>()?)
 }
 
-fn document(call: &Call<'_>, owner: AccountId, acl: &Acl, counts: bool) -> Response {
-    let default = [Grant::full_control(owner)];
+fn document(call: &Call<'_>, owner: AccountId, acl: &Acl, settings: &BucketSettings) -> Response {
+    // Only the grants in effect are shown, those to groups first.
+    let mut grants =
+        acl.clone().filter(|_| settings.uses_acls()).unwrap_or_else(|| vec![Grant::full_control(owner)]);
+    grants.retain(|grant| !(grant.grantee.is_public() && settings.block().ignore_public_acls));
+    grants.sort_by_key(|grant| matches!(grant.grantee, Grantee::Account(_)));
     Response::xml(Xml::document("AccessControlPolicy", |xml| {
         call.write_account(xml, "Owner", owner);
         xml.element("AccessControlList", |xml| {
-            for grant in acl.as_deref().filter(|_| counts).unwrap_or(&default) {
+            for grant in &grants {
                 xml.element("Grant", |xml| write_grant(xml, call, grant));
             }
         });
@@ -186,7 +191,7 @@ fn write_grant(xml: &mut Xml, call: &Call<'_>, grant: &Grant) {
 
 pub async fn of_bucket(call: &Call<'_>) -> Result<Response> {
     let bucket = call.bucket().await?;
-    Ok(document(call, bucket.owner, &bucket.settings.acl, bucket.settings.uses_acls()))
+    Ok(document(call, bucket.owner, &bucket.settings.acl, &bucket.settings))
 }
 
 pub async fn set_on_bucket(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
@@ -198,7 +203,7 @@ pub async fn set_on_bucket(call: &Call<'_>, body: &mut dyn ByteStream) -> Result
 pub async fn of_object(call: &Call<'_>) -> Result<Response> {
     let (place, object) = call.object().await?;
     let attributes = &object.info.attributes;
-    Ok(document(call, place.bucket.owner_of(attributes), &attributes.acl, place.bucket.settings.uses_acls()))
+    Ok(document(call, place.bucket.owner_of(attributes), &attributes.acl, &place.bucket.settings))
 }
 
 pub async fn set_on_object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {

@@ -6,8 +6,10 @@ use crate::model::action::Action;
 use crate::model::condition::ByteRange;
 use crate::model::object::StoredHeader;
 use crate::model::time::iso_date;
-use crate::model::uri::{self, Query};
-use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
+use crate::ops::with_fact;
+use crate::policy::Key;
+
+use crate::model::{Code, Result, S3Error};
 use crate::ops::Requester;
 use crate::ops::copy::{self, CopyRequest, Source};
 use crate::ops::with_tags;
@@ -16,28 +18,19 @@ use crate::wire::{Response, params};
 
 /// Opens `x-amz-copy-source`, which the caller must be allowed to read.
 async fn source(call: &Call<'_>) -> Result<Source> {
-    let header = call.head.header("x-amz-copy-source").unwrap_or("");
-    let invalid = || {
-        S3Error::invalid_argument(
-            "x-amz-copy-source",
-            header,
-            "The copy source must be bucket/key, URL-encoded.",
-        )
-    };
-    let (path, query) = header.split_once('?').unwrap_or((header, ""));
-    params::check_version(Query::parse(query)?.get("versionId"))?;
-    let path = uri::decode_form(path).map_err(|_| invalid())?;
-    let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(invalid)?;
-    let (bucket, key) = (BucketName::new(bucket).map_err(|_| invalid())?, ObjectKey::new(key)?);
+    let (bucket, key, version) = params::copy_source(call.head)?;
+    params::check_version(version.as_deref())?;
+    let action = if version.is_some() { Action::GET_OBJECT.versioned() } else { Action::GET_OBJECT };
+    let facts = with_fact(call.requester.facts, Key::VersionId, version.as_deref());
     let requester = Requester {
+        facts: &facts,
         expected_owner: call.head.header("x-amz-source-expected-bucket-owner"),
         ..call.requester
     };
-    let opened =
-        requester.object(Action::GET_OBJECT, &bucket, &key).await.map_err(|error| match error.code() {
-            Code::NoSuchBucket => error.detail("BucketName", &bucket),
-            _ => error,
-        })?;
+    let opened = requester.object(action, &bucket, &key).await.map_err(|error| match error.code() {
+        Code::NoSuchBucket => error.detail("BucketName", &bucket),
+        _ => error,
+    })?;
     Source::new(opened, &params::read_conditions(call.head, "x-amz-copy-source-"))
 }
 

@@ -8,11 +8,13 @@ use serde::Deserialize;
 use super::{Call, document};
 use crate::access::{Place, Subject};
 use crate::catalog::Bucket;
+use crate::model::action::Action;
 use crate::model::condition::{TagList, WriteConditions};
 use crate::model::stream::ByteStream;
 use crate::model::time::parse_http_date;
 use crate::model::{Code, ObjectKey, Result};
-use crate::ops;
+use crate::ops::{self, Requester, with_fact};
+use crate::policy::Key;
 use crate::wire::xml::{self, Xml};
 use crate::wire::{Response, params};
 
@@ -90,12 +92,13 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
 }
 
 async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier) -> Result<()> {
-    let permit = call.requester.decide(
-        call.action(),
-        &Place { bucket: bucket.clone(), key: ObjectKey::new(&object.key)? },
-        Subject::Nothing,
-    )?;
-    params::check_version(object.version_id.as_deref().filter(|id| !id.is_empty()))?;
+    let version = object.version_id.as_deref().filter(|id| !id.is_empty());
+    let versioned = with_fact(call.requester.facts, Key::VersionId, version);
+    let facts = with_fact(&versioned, Key::WriteHeader("if-match"), object.e_tag.as_deref());
+    let action = if version.is_some() { Action::DELETE_OBJECT.versioned() } else { Action::DELETE_OBJECT };
+    let place = Place { bucket: bucket.clone(), key: ObjectKey::new(&object.key)? };
+    let permit = Requester { facts: &facts, ..call.requester }.decide(action, &place, Subject::Nothing)?;
+    params::check_version(version)?;
     let time = |text: &String| {
         let time = parse_http_date(text).or_else(|| text.parse().ok());
         time.ok_or_else(|| Code::InvalidArgument.with("LastModifiedTime is not a date."))

@@ -52,7 +52,6 @@ pub struct Call<'a> {
 }
 
 pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    params::refuse_unbuilt(call.head.headers.keys().map(|name| name.as_str()))?;
     params::check_version(call.head.query.get("versionId"))?;
     match call.op {
         Op::GetObject | Op::HeadObject => read::object(call).await,
@@ -124,7 +123,13 @@ impl Call<'_> {
     }
 
     fn action(&self) -> Action {
-        self.op.row().action
+        let action = self.op.row().action;
+        if self.head.query.has("versionId") { action.versioned() } else { action }
+    }
+
+    /// Refuses what we would not do, once the caller has been allowed to ask for it.
+    fn buildable<T>(&self, admitted: T) -> Result<T> {
+        params::refuse_unbuilt(self.head.headers.keys().map(|name| name.as_str())).map(|()| admitted)
     }
 
     async fn bucket(&self) -> Result<Permit<Arc<Bucket>>> {
@@ -132,17 +137,23 @@ impl Call<'_> {
     }
 
     async fn place(&self) -> Result<Permit<Place>> {
-        self.requester.place(self.action(), self.address.bucket()?, self.address.key()?).await
+        self.buildable(
+            self.requester.place(self.action(), self.address.bucket()?, self.address.key()?).await?,
+        )
     }
 
     async fn object(&self) -> Result<(Permit<Place>, Object)> {
-        self.requester.object(self.action(), self.address.bucket()?, self.address.key()?).await
+        self.buildable(
+            self.requester.object(self.action(), self.address.bucket()?, self.address.key()?).await?,
+        )
     }
 
     async fn upload(&self) -> Result<(Permit<Place>, Result<PendingUpload>)> {
-        self.requester
-            .upload(self.action(), self.address.bucket()?, self.address.key()?, self.upload_id())
-            .await
+        self.buildable(
+            self.requester
+                .upload(self.action(), self.address.bucket()?, self.address.key()?, self.upload_id())
+                .await?,
+        )
     }
 
     /// The body of a request that carries a configuration.

@@ -1,8 +1,12 @@
 //! A bucket's policy, public access block, ownership controls and payer.
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 
 use super::Call;
+use crate::access::Permit;
+use crate::catalog::Bucket;
 use crate::model::acl::{Ownership, PublicAccessBlock};
 use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
@@ -11,8 +15,17 @@ use crate::ops::settings;
 use crate::wire::Response;
 use crate::wire::xml::{self, Xml};
 
+/// Whatever a policy allows, it is managed only from the account that owns its bucket.
+async fn from_owners_account(call: &Call<'_>) -> Result<Permit<Arc<Bucket>>> {
+    let permit = call.bucket().await?;
+    if permit.caller().is_none_or(|caller| caller.account.id != permit.owner) {
+        return Err(Code::MethodNotAllowed.with("A bucket's policy is managed from its owner's account."));
+    }
+    Ok(permit)
+}
+
 pub async fn policy(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.bucket().await?;
+    let bucket = from_owners_account(call).await?;
     let policy = bucket
         .policy
         .as_ref()
@@ -21,7 +34,7 @@ pub async fn policy(call: &Call<'_>) -> Result<Response> {
 }
 
 pub async fn set_policy(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    let permit = call.bucket().await?;
+    let permit = from_owners_account(call).await?;
     let text = match call.op {
         Op::DeleteBucketPolicy => None,
         _ => Some(

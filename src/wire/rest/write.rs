@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{Call, acl, checksum_headers};
-use crate::access::{Permit, Place, Subject};
+use crate::access::{Permit, Place};
 use crate::auth::Fields;
 use crate::model::acl::{AclRequest, Canned};
 use crate::model::action::Action;
@@ -13,7 +13,8 @@ use crate::model::stream::ByteStream;
 use crate::model::tags::Tags;
 use crate::model::upload::Upload;
 use crate::model::{Code, Result, uri};
-use crate::ops::{self, object::NewObject};
+use crate::ops::{self, Overlay, object::NewObject, with_tags};
+use crate::policy::Key;
 use crate::wire::xml::Xml;
 use crate::wire::{Response, params};
 
@@ -30,8 +31,15 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
         attributes: params::attributes(params::header_text(call.head))?,
         acl: acl::from_headers(call)?,
     };
-    if new.acl.as_ref().is_some_and(|acl| *acl != AclRequest::Canned(Canned::Private)) {
-        call.requester.decide(Action::PUT_OBJECT_ACL, &**permit, Subject::NewObject)?;
+    let facts = call.requester.facts;
+    // Neither of these gives anyone more than the bucket's owner would have chosen to.
+    if !matches!(new.acl, None | Some(AclRequest::Canned(Canned::Private | Canned::BucketOwnerFullControl))) {
+        let is_acl = |key: &Key| matches!(key, Key::WriteHeader(name) if *name == "x-amz-acl" || name.starts_with("x-amz-grant-"));
+        call.requester.on_the_way(
+            Action::PUT_OBJECT_ACL,
+            permit,
+            &Overlay { base: facts, known: |key: &Key| is_acl(key).then_some(None) },
+        )?;
     }
     let inherits =
         call.op == Op::CopyObject && call.head.header("x-amz-tagging-directive") != Some("REPLACE");
@@ -43,7 +51,7 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
         .transpose()?
         .unwrap_or_default();
     if !new.attributes.tags.is_empty() {
-        call.requester.decide(Action::PUT_OBJECT_TAGGING, &**permit, Subject::NewObject)?;
+        call.requester.on_the_way(Action::PUT_OBJECT_TAGGING, permit, &with_tags(facts, &Tags::default()))?;
     }
     Ok(new)
 }
@@ -65,11 +73,9 @@ pub async fn object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
 
 /// The answer that a form asked for. A redirect that is no web address counts as absent.
 fn posted(call: &Call<'_>, fields: &Fields, place: &Place, info: &ObjectInfo) -> Response {
-    let is_web = |url: &&str| {
-        url.parse::<http::Uri>().is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
-    };
-    let redirect =
-        ["success_action_redirect", "redirect"].into_iter().find_map(|name| fields.get(name).filter(is_web));
+    let redirect = ["success_action_redirect", "redirect"]
+        .into_iter()
+        .find_map(|name| fields.get(name).filter(|url| uri::is_web_address(url)));
     let mut location = call.url_of(&place.key);
     let mut response = match (redirect, fields.get("success_action_status")) {
         (Some(url), _) => {
