@@ -313,6 +313,15 @@ def test_a_policy_is_public_unless_it_pins_the_caller(box, to, when, public):
     assert box.must(ALICE, "GET ?policyStatus").text("IsPublic").lower() == str(public).lower()
 
 
+@parametrize("key", ["aws:PrincipalAccount", "aws:userid"])
+def test_a_policy_that_pins_the_caller_to_anonymous_is_public(box, key):
+    statement = allow("GetObject", "/*", to="*", when={"StringEquals": {key: "anonymous"}})
+    box.govern(statement)
+    assert box.must(ALICE, "GET ?policyStatus").text("IsPublic").lower() == "true"
+    box.must(ALICE, "PUT ?publicAccessBlock", public_access_block("BlockPublicPolicy"))
+    assert not box.may(ALICE, "PUT ?policy", document(statement))
+
+
 def test_defaults_give_a_new_bucket_amazons_present_settings(tmp_path):
     defaults = '[defaults]\nblock_public_access = true\nobject_ownership = "BucketOwnerEnforced"\n'
     with Site(tmp_path, tables=defaults) as site:

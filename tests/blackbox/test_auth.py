@@ -169,6 +169,13 @@ def test_malformed_authorization_is_a_bad_request(put, refused, value, code):
     refused(put, 400, code)
 
 
+@parametrize("names", ["host;host;", "x-amz-date;host;"])
+def test_signed_headers_may_name_a_header_only_once(put, refused, names):
+    headers = sign_v4(put).headers
+    headers["authorization"] = headers["authorization"].replace("=host;", f"={names}")
+    refused(put, 400, "AuthorizationHeaderMalformed")
+
+
 def test_only_one_kind_of_signature_is_allowed(put, refused):
     refused(sign_v4(presign_v4(put)), 400, "InvalidArgument")
 

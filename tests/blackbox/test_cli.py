@@ -189,6 +189,22 @@ def test_check_refuses_a_fault_by_name_without_showing_a_secret(idle, old, new, 
     assert ALICE.secret_key not in done.stderr and BOB.secret_key not in done.stderr
 
 
+@pytest.mark.parametrize("backend, owner", [("disk", "alice"), ("other", "bob")])
+def test_check_refuses_a_bucket_entry_at_odds_with_the_stored_bucket(idle, tmp_path, backend, owner):
+    name = idle.start().new_bucket(BOB)
+    idle.stop()
+    [stored] = (idle.directory / "state").rglob(f"buckets/{name}*")
+
+    def check(backend, owner):
+        other = f'[backends.other]\ntype = "posix"\nroot = "{tmp_path}"\n'
+        entry = f'[buckets.{name}]\nbackend = "{backend}"\nowner = "{owner}"\n'
+        idle.configure(settings={"default_backend": "disk"}, tables=other + entry)
+        return bucketgate("check", "--config", idle.config)
+
+    assert (done := check("disk", "bob")).returncode == 0, done
+    assert (done := check(backend, owner)).returncode == 1 and f"buckets/{stored.name}" in done.stderr, done
+
+
 def test_check_names_a_file_that_is_not_there(tmp_path):
     done = bucketgate("check", "--config", tmp_path / "absent.toml")
     assert done.returncode == 1 and "absent.toml" in done.stderr

@@ -453,6 +453,21 @@ def test_a_put_or_delete_acts_on_a_symlink_and_not_on_its_target(share):
     assert share.contents() == {"replaced": b"new", "target": b"on disk"}
 
 
+@pytest.mark.parametrize("link", ["symlink", "hard-link"])
+def test_an_acl_set_on_a_link_leaves_the_other_name_private_and_keeps_bytes_and_etag(share, link):
+    share.put("target", b"bytes")
+    if link == "symlink":
+        (share.path / "link").symlink_to("target")
+    else:
+        os.link(share.path / "target", share.path / "link")
+    etags = {key: share.head(key)["ETag"] for key in ("link", "target")}
+    share.s3.put_object_acl(Bucket=share.name, Key="link", ACL="public-read")
+    statuses = {key: share.gateway.call("GET", f"/{share.name}/{key}", account=None).status for key in etags}
+    assert statuses == {"link": 200, "target": 403}
+    assert share.contents() == dict.fromkeys(etags, b"bytes")
+    assert {key: share.head(key)["ETag"] for key in etags} == etags
+
+
 def test_a_link_cycle_ends(share):
     share.write("d/k")
     for name, target in {"self": "self", "ping": "pong", "pong": "ping", "d/up": "..", "d/here": "."}.items():
@@ -522,6 +537,13 @@ def test_the_gateways_own_files_are_unlisted_and_unreachable(share):
         share.delete(name)
         assert (share.path / name).exists()
     assert share.keys() == names
+
+
+def test_deleting_a_bucket_never_removes_a_users_file_named_like_the_gateways_own(share):
+    share.write(".bucketgate.toml")
+    with s3_error(409, "BucketNotEmpty"):
+        share.s3.delete_bucket(Bucket=share.name)
+    assert (share.path / ".bucketgate.toml").read_bytes() == b"on disk"
 
 
 # Atomic writes

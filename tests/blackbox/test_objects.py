@@ -223,3 +223,13 @@ def test_malformed_xml_deletes_nothing(gateway, s3, bucket, body):
     s3.put_object(Bucket=bucket, Key="k")
     assert_error(delete_batch(gateway, bucket, body), 400, "MalformedXML")
     assert keys(s3, bucket) == ["k"]
+
+
+def test_an_xml_body_holds_at_most_fifty_thousand_elements(gateway, s3, bucket):
+    def body(elements):
+        return b"<Delete><Object><Key>k</Key></Object>" + b"<a/>" * (elements - 3) + b"</Delete>"
+
+    s3.put_object(Bucket=bucket, Key="k")
+    assert_error(delete_batch(gateway, bucket, body(50_001)), 400, "MalformedXML")
+    assert keys(s3, bucket) == ["k"]
+    assert delete_batch(gateway, bucket, body(50_000)).texts("Key") == ["k"]

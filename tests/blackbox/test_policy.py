@@ -183,6 +183,75 @@ def test_a_pattern_full_of_stars_is_matched_at_once(box):
     assert time.monotonic() - start < 2
 
 
+def test_only_a_star_meets_a_demand_for_if_none_match(box):
+    box.govern(allow(to="bob"), deny("PutObject", to="bob", when={"Null": {"s3:if-none-match": "true"}}))
+    assert not box.may(BOB, "PUT /k", "new", {"if-none-match": '"x"'})
+    assert box.must(ALICE, "GET /k").body == b"k"
+    assert box.may(BOB, "PUT /new", "new", {"if-none-match": "*"})
+
+
+def test_if_match_in_a_multi_delete_is_each_keys_own_etag(box):
+    etag = box.must(ALICE, "PUT /tagged", "k").headers["etag"]
+    box.govern(allow("DeleteObject", to="bob", when={"Null": {"s3:if-match": "false"}}))
+    body = deletion("tagged", "k").replace("</Key>", f"</Key><ETag>{etag}</ETag>", 1)
+    assert box.must(BOB, "POST ?delete", body).texts("Code") == ["AccessDenied"]
+    assert box.ask(BOB, "POST ?delete", deletion("k"), {"if-match": etag}).texts("Code") == ["AccessDenied"]
+    assert box.must(ALICE, "GET").texts("Key") == ["k"]
+
+
+@parametrize(
+    "key, extra", [("s3:x-amz-acl", {"acl": "private"}), ("s3:RequestObjectTag/a", {"tagging": "a=private"})]
+)
+def test_a_header_that_a_delete_ignores_satisfies_no_condition(box, key, extra):
+    box.govern(allow(to="bob", when={"StringEquals": {key: "private"}}))
+    assert box.may(BOB, "PUT /new", **extra) and not box.may(BOB, "DELETE /k", **extra)
+    assert box.ask(BOB, "POST ?delete", deletion("k"), **extra).texts("Code") == ["AccessDenied"]
+
+
+@parametrize("query", ["", "?", "?a", "?versionId=null"])
+def test_a_query_on_the_copy_source_does_not_get_around_a_deny(box, query):
+    secret = {"StringLike": {"s3:x-amz-copy-source": "*.key"}}
+    box.fill("x.key").govern(allow(to="bob"), deny("PutObject", to="bob", when=secret))
+    assert box.may(BOB, "PUT /copy", copy_source=f"example-bucket/k{query}")
+    assert not box.may(BOB, "PUT /copy", copy_source=f"example-bucket/x.key{query}")
+
+
+def test_a_repeated_storage_class_is_a_bad_request(box):
+    box.govern(allow(to="*"))
+    name = "x-amz-storage-class"
+    twice = {name: "STANDARD_IA", name.title(): "STANDARD"}
+    assert_error(box.ask(None, "PUT /new", headers=twice), 400, "InvalidArgument")
+    assert box.ask(None, f"PUT /new?{name}=STANDARD_IA&{name}=STANDARD").status == 400
+    assert box.ask(ALICE, "HEAD /new").status == 404
+
+
+@parametrize("value", ["STANDARD_IA", "%20STANDARD_IA", "STANDARD_IA%20"])
+def test_a_storage_class_padded_in_the_query_still_meets_a_deny(box, value):
+    cold = {"StringEquals": {"s3:x-amz-storage-class": "STANDARD_IA"}}
+    box.govern(allow(to="bob"), deny("PutObject", to="bob", when=cold))
+    assert box.may(BOB, "PUT /new?x-amz-storage-class=STANDARD")
+    assert not box.may(BOB, f"PUT /new?x-amz-storage-class={value}")
+
+
+def test_a_presigned_put_counts_as_an_unsigned_payload(site, box):
+    unsigned = {"StringEquals": {"s3:x-amz-content-sha256": "UNSIGNED-PAYLOAD"}}
+    box.govern(allow(to="bob"), deny("PutObject", to="bob", when=unsigned))
+    assert box.may(BOB, "PUT /new", "signed")
+    request = presign_v4(site.request("PUT", f"/{box.name}/new", body=b"unsigned"), BOB)
+    assert_error(site.send(request), 403, "AccessDenied")
+
+
+def test_after_an_outside_edit_tags_still_deny_but_no_longer_allow(site, box):
+    tagged = {"StringEquals": {"s3:ExistingObjectTag/a": "1"}}
+    box.must(ALICE, "PUT /k?tagging", tagging([("a", "1")]))
+    box.govern(allow(to="bob", when=tagged), allow(to="carol"), deny("GetObject", to="carol", when=tagged))
+    assert box.may(BOB, "GET /k") and not box.may(CAROL, "GET /k")
+    (site.root / box.name / "k").write_bytes(b"edited in place")
+    assert not box.may(BOB, "GET /k") and not box.may(CAROL, "GET /k")
+    box.govern(allow(to="carol"))
+    assert box.may(CAROL, "GET /k")
+
+
 # What each operation needs
 
 
@@ -289,6 +358,22 @@ def test_only_its_initiator_and_the_bucket_owner_may_list_or_abort_an_upload(box
         upload = "/new?uploadId=" + box.must(BOB, "POST /new?uploads").text("UploadId")
         assert not box.may(CAROL, f"GET {upload}") and not box.may(CAROL, f"DELETE {upload}")
         assert box.may(who, f"GET {upload}") and box.may(who, f"DELETE {upload}")
+
+
+@parametrize("action", ["DeleteObject", "DeleteObjectVersion"])
+def test_deleting_the_null_version_needs_the_version_action(box, action):
+    allowed = action.endswith("Version")
+    box.fill("batched").govern(allow(action, to="bob"))
+    assert box.may(BOB, "DELETE /k?versionId=null") == allowed
+    body = deletion("batched").replace("</Key>", "</Key><VersionId>null</VersionId>")
+    assert box.ask(BOB, "POST ?delete", body).texts("Code") == ([] if allowed else ["AccessDenied"])
+    assert box.must(ALICE, "GET").texts("Key") == ([] if allowed else ["batched", "k"])
+
+
+@parametrize("action, allowed", [("GetObject", False), ("GetObjectVersion", True)])
+def test_copying_the_null_version_needs_the_version_action(box, action, allowed):
+    box.govern(allow(f"PutObject {action}", to="bob"))
+    assert box.may(BOB, "PUT /copy", copy_source="example-bucket/k?versionId=null") == allowed
 
 
 # Bad policies
