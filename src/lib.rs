@@ -10,6 +10,7 @@ mod config;
 mod model;
 mod ops;
 mod policy;
+mod private_file;
 mod record;
 mod server;
 mod sys;

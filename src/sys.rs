@@ -21,6 +21,15 @@ pub fn unacknowledged(socket: &impl AsRawFd) -> u64 {
     if status == 0 { count.try_into().unwrap_or(0) } else { 0 }
 }
 
+/// Whether the byte at `offset` can be read without waiting for a disk.
+pub fn is_cached(file: &File, offset: u64) -> bool {
+    match read_at(file, offset, 1, true) {
+        Ok(byte) => !byte.is_empty(),
+        // tmpfs cannot say, and never waits.
+        Err(error) => error.kind() == io::ErrorKind::Unsupported,
+    }
+}
+
 /// Reads up to `length` bytes into a new buffer without zeroing it first. With `cached_only` it fails
 /// with `WouldBlock` rather than wait for the disk.
 pub fn read_at(file: &File, offset: u64, length: usize, cached_only: bool) -> io::Result<Vec<u8>> {

@@ -59,8 +59,12 @@ fn decisions(of_bucket: &[Value], of_user: &[Value]) -> Vec<bool> {
     let (policy, own) = (compile(of_bucket, Kind::Bucket(Some("b"))), compile(of_user, Kind::Identity));
     let mut callers = vec![None];
     for account in [OWNER, OTHER].map(|id| Arc::new(Account::new("a", id))) {
-        let user =
-            Identity::user(account.clone(), "u", vec![NamedPolicy { name: "p".into(), policy: own.clone() }]);
+        let user = Identity::user(
+            account.clone(),
+            "u",
+            vec![NamedPolicy { name: "p".into(), policy: own.clone() }],
+            Default::default(),
+        );
         let session = Identity { session_policy: Some(own.clone()), ..Identity::root(account.clone()) };
         callers.extend([Identity::root(account), user, session].map(|identity| Some(Arc::new(identity))));
     }
@@ -85,6 +89,8 @@ fn decisions(of_bucket: &[Value], of_user: &[Value]) -> Vec<bool> {
             owner: OWNER,
             origin: Origin::Found,
             read_only: false,
+            remote: false,
+            cached: false,
             created: None,
             settings: Arc::new(BucketSettings { public_access_block: block, ..BucketSettings::default() }),
             policy: None,

@@ -1,21 +1,26 @@
 //! Storage for bytes and their records. A backend never sees a caller or a policy.
 
+pub mod cache;
 pub mod pool;
 pub mod posix;
+mod record;
+pub mod s3;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 
-use crate::model::condition::WriteConditions;
+use crate::model::cache::CacheStatus;
+use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::condition::{ByteRange, WriteConditions};
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{Part, PendingUpload};
-use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
-use crate::model::{ObjectKey, Result};
+use crate::model::{Code, ETag, ObjectKey, Result, S3Error};
 
 /// A bucket's name at its backend, which need not be the name that clients use.
 pub type Source = Arc<str>;
@@ -30,6 +35,65 @@ pub struct ObjectId {
 pub struct Object {
     pub info: Arc<ObjectInfo>,
     pub content: Box<dyn Content>,
+    /// The part that was asked for, from a backend that knows where that one is but not the others.
+    pub part: Option<LocatedPart>,
+}
+
+pub struct LocatedPart {
+    pub range: Range<u64>,
+    pub count: usize,
+    pub checksum: Option<Checksum>,
+}
+
+/// What is going to be read of an object, so that a distant backend can fetch it in the same request.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Extent {
+    #[default]
+    Nothing,
+    Whole,
+    Range(ByteRange),
+    Part(u16),
+    /// No bytes, but the list of its parts.
+    PartList,
+}
+
+impl Extent {
+    fn resolve(self, size: u64) -> Option<Range<u64>> {
+        match self {
+            Self::Whole => Some(0..size),
+            Self::Range(range) => range.resolve(size).ok(),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Want<'a> {
+    pub extent: Extent,
+    pub tags: bool,
+    /// The only version that is of use. A backend may answer `PreconditionFailed` for another.
+    pub version: Option<&'a ETag>,
+    /// Where the cache reports. Without it the cache is not used.
+    pub cache: Option<&'a OnceLock<CacheStatus>>,
+}
+
+const CHANGED: &str = "The object changed while it was being read. Try again.";
+
+fn changed() -> S3Error {
+    Code::ServiceUnavailable.with(CHANGED)
+}
+
+fn is_changed(error: &S3Error) -> bool {
+    error.message() == CHANGED
+}
+
+/// The source of a copy.
+#[derive(Clone, Copy)]
+pub struct Copied<'a> {
+    pub id: &'a ObjectId,
+    pub info: &'a ObjectInfo,
+    /// The checksum that the copy is to have.
+    pub algorithm: Option<Algorithm>,
 }
 
 pub trait Content: Send + Sync {
@@ -50,11 +114,11 @@ pub trait Backend: Send + Sync {
     async fn list_buckets(&self) -> Result<Vec<(String, Timestamp)>>;
     /// When the bucket was created, if it exists.
     async fn find_bucket(&self, bucket: &Source) -> Result<Option<Timestamp>>;
-    async fn create_bucket(&self, bucket: &Source) -> Result<()>;
+    async fn create_bucket(&self, bucket: &Source, ownership: FileOwnership) -> Result<()>;
     async fn delete_bucket(&self, bucket: &Source) -> Result<()>;
 
     async fn list(&self, bucket: &Source, query: &ListQuery) -> Result<Page<ObjectInfo>>;
-    async fn open(&self, id: &ObjectId) -> Result<Option<Object>>;
+    async fn open(&self, id: &ObjectId, want: Want<'_>) -> Result<Option<Object>>;
     /// Stores the body, or leaves the old object whole.
     async fn put(
         &self,
@@ -63,6 +127,27 @@ pub trait Backend: Send + Sync {
         attributes: Attributes,
         conditions: WriteConditions,
     ) -> Result<ObjectInfo>;
+    /// Copies without the bytes passing through us. `None` if the backend gains nothing by that.
+    async fn copy(
+        &self,
+        _from: Copied<'_>,
+        _to: &ObjectId,
+        _: &Attributes,
+        _: &WriteConditions,
+    ) -> Result<Option<ObjectInfo>> {
+        Ok(None)
+    }
+    /// Likewise, into a part of an upload.
+    async fn copy_part(
+        &self,
+        _from: Copied<'_>,
+        _: Range<u64>,
+        _to: &ObjectId,
+        _upload: &str,
+        _number: u16,
+    ) -> Result<Option<Part>> {
+        Ok(None)
+    }
     async fn amend(
         &self,
         id: &ObjectId,
@@ -88,8 +173,13 @@ pub trait Uploads: Send + Sync {
         query: &ListQuery,
         after_id: Option<&str>,
     ) -> Result<Page<PendingUpload>>;
-    async fn put_part(&self, id: &ObjectId, upload: &str, number: u16, body: &mut Upload<'_>)
-    -> Result<Part>;
+    async fn put_part(
+        &self,
+        id: &ObjectId,
+        upload: &PendingUpload,
+        number: u16,
+        body: &mut Upload<'_>,
+    ) -> Result<Part>;
     /// Up to `limit` parts with numbers above `after`, in order.
     async fn parts(&self, id: &ObjectId, upload: &str, after: u16, limit: usize) -> Result<Vec<Part>>;
     /// Joins `parts` into the object that `info` describes, and ends the upload.

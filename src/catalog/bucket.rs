@@ -32,6 +32,9 @@ pub struct Bucket {
     pub owner: AccountId,
     pub origin: Origin,
     pub read_only: bool,
+    /// Whether its backend is another S3, where each look at an object is a request.
+    pub remote: bool,
+    pub cached: bool,
     /// Known for a bucket that was made through the API.
     pub created: Option<Timestamp>,
     pub settings: Arc<BucketSettings>,

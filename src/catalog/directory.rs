@@ -8,6 +8,7 @@ use super::snapshot::in_document;
 use super::{Credential, Identity, Token};
 use crate::config::{Config, ConfigError, Role};
 use crate::model::identity::{Account, AccountId, KeyPair, Secret};
+use crate::model::object::FileOwnership;
 use crate::model::time::{self, Timestamp};
 use crate::model::{Code, Result};
 use crate::policy::{Kind, NamedPolicy, Policy};
@@ -50,7 +51,7 @@ impl Directory {
                 .map_err(in_config)?;
         }
         for user in &config.users {
-            directory.add_user(user.account, &user.name, &user.policies).map_err(in_config)?;
+            directory.add_user(user.account, &user.name, &user.policies, user.files).map_err(in_config)?;
             user.key
                 .iter()
                 .try_for_each(|key| directory.add_key(user.account, Some(&user.name), key, None))
@@ -62,7 +63,9 @@ impl Directory {
         for (name, document) in documents {
             let added = match &document.body {
                 Body::Account(account) => directory.add_account(account),
-                Body::User(user) => directory.add_user(user.account, &user.name, &document.policies),
+                Body::User(user) => {
+                    directory.add_user(user.account, &user.name, &document.policies, FileOwnership::default())
+                }
                 Body::Key(stored) => directory.add_key(
                     stored.account,
                     stored.user.as_deref(),
@@ -88,9 +91,15 @@ impl Directory {
         Ok(())
     }
 
-    fn add_user(&mut self, account: AccountId, name: &str, policies: &[NamedPolicy]) -> Result<(), String> {
+    fn add_user(
+        &mut self,
+        account: AccountId,
+        name: &str,
+        policies: &[NamedPolicy],
+        files: FileOwnership,
+    ) -> Result<(), String> {
         let Some(account) = self.account(account) else { return Ok(()) };
-        let user = Identity::user(account.clone(), name, policies.to_vec());
+        let user = Identity::user(account.clone(), name, policies.to_vec(), files);
         match self.identities.insert(user.name.clone(), Arc::new(user)) {
             Some(twin) => Err(format!("the user `{}` is in the configuration too", twin.name)),
             None => Ok(()),

@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 
 use crate::config::Role;
 use crate::model::identity::{Account, Secret};
+use crate::model::object::FileOwnership;
 use crate::model::sigv4::SigningKey;
 use crate::model::time::Timestamp;
 use crate::policy::{NamedPolicy, Policy, Who};
@@ -34,6 +35,7 @@ pub struct Identity {
     pub issued: Option<Timestamp>,
     /// Narrows a temporary identity.
     pub session_policy: Option<Arc<Policy>>,
+    pub files: FileOwnership,
 }
 
 /// An ID in IAM's shape, which follows from an ARN so that every gateway agrees on it.
@@ -51,11 +53,12 @@ impl Identity {
             policies: Vec::new(),
             issued: None,
             session_policy: None,
+            files: account.files,
             account,
         }
     }
 
-    pub fn user(account: Arc<Account>, name: &str, policies: Vec<NamedPolicy>) -> Self {
+    pub fn user(account: Arc<Account>, name: &str, policies: Vec<NamedPolicy>, files: FileOwnership) -> Self {
         let (persona, arn) = (Persona::User(name.to_owned()), account.id.arn(Some(name)));
         Self {
             persona,
@@ -63,6 +66,7 @@ impl Identity {
             user_id: unique_id("AIDA", &arn),
             arn,
             policies,
+            files: files.or(account.files),
             ..Self::root(account)
         }
     }

@@ -19,7 +19,7 @@ pub use self::document::{Change, StoredBucket, StoredKey, StoredPolicy, StoredUs
 pub use self::identity::{Credential, Identity, Persona};
 pub use self::snapshot::Snapshot;
 use self::store::Store;
-pub use self::store::write_private;
+
 pub use self::token::Token;
 use crate::config::{Config, ConfigError};
 use crate::model::{Result, S3Error};

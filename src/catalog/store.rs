@@ -1,13 +1,14 @@
 //! The catalog as files in the state directory, which is made at the first change.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::document::{Contents, Document, KINDS};
 use crate::config::ConfigError;
+use crate::private_file::{create_private_dir, write_private};
 
 const GENERATION: &str = "generation";
 const LOCK: &str = "catalog.lock";
@@ -18,26 +19,6 @@ pub struct Store {
 
 fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     result.map(Some).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
-}
-
-fn create_private_dir(dir: &Path) -> io::Result<()> {
-    if dir.is_dir() {
-        return Ok(());
-    }
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-    dir.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
-}
-
-/// Replaces a file atomically and durably, readable by its owner alone.
-pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let dir = path.parent().ok_or(ErrorKind::InvalidInput)?;
-    create_private_dir(dir)?;
-    let temporary = dir.join(format!(".bucketgate-tmp-{:016x}", fastrand::u64(..)));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    let written =
-        file.write_all(bytes).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&temporary, path));
-    written.inspect_err(|_| drop(fs::remove_file(&temporary)))?;
-    File::open(dir)?.sync_all()
 }
 
 impl Store {

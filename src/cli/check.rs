@@ -5,7 +5,7 @@ use crate::config::Config;
 use crate::ops::Service;
 
 pub fn run(arguments: &ConfigFile) -> Outcome {
-    let service = Service::open(Config::load(&arguments.config)?, None)?;
+    let service = Service::inspect(Config::load(&arguments.config)?)?;
     let missing = block_on(service.missing_sources())??;
     if let Some(bucket) = missing.first() {
         let (file, name) = (arguments.config.display(), &bucket.name);

@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output, all else to standard error.
 
+mod cache;
 mod check;
 mod identity;
 mod policy;
@@ -40,6 +41,9 @@ enum Command {
     /// Check a policy, or explain a decision
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Purge or warm the cache of a running gateway
+    #[command(subcommand)]
+    Cache(cache::Command),
     /// Report requests and bytes by payer, bucket and operation
     Usage(usage::Arguments),
     /// Add, list and remove accounts
@@ -113,6 +117,7 @@ pub fn run() -> ExitCode {
         Command::Presign(arguments) => presign::run(&arguments),
         Command::PostForm(arguments) => post_form::run(&arguments),
         Command::Policy(command) => policy::run(&command),
+        Command::Cache(command) => cache::run(&command),
         Command::Usage(arguments) => usage::run(&arguments),
         Command::Account(arguments) => identity::account(arguments),
         Command::User(arguments) => identity::user(arguments),

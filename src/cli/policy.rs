@@ -1,14 +1,14 @@
 //! `bucketgate policy check` and `bucketgate policy explain`
 
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::{ConfigFile, Failure, Outcome, block_on, say};
 use crate::config::{Config, read_policy, read_text};
 use crate::model::action::Action;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, ObjectKey};
-use crate::ops::{Requester, Service};
+use crate::ops::{Requester, Service, Trace};
 use crate::policy::{Key, Kind};
 use crate::record::RequestId;
 
@@ -82,7 +82,7 @@ pub fn run(command: &Command) -> Outcome {
 
 fn explain(arguments: &Explain) -> Outcome {
     let wrong = |message: String| Failure::WrongCall(message);
-    let service = Arc::new(Service::open(Config::load(&arguments.config.config)?, None)?);
+    let service = Arc::new(Service::inspect(Config::load(&arguments.config.config)?)?);
     let catalog = service.catalog.snapshot();
     let identity = match arguments.name.as_str() {
         "anonymous" => None,
@@ -122,7 +122,7 @@ fn explain(arguments: &Explain) -> Outcome {
         facts: &facts,
         offers_to_pay: arguments.request_payer,
         expected_owner: None,
-        charge: &OnceLock::new(),
+        trace: &Trace::default(),
     };
     let (allowed, rule) = block_on(requester.explain(arguments.action, bucket, key))??;
     say(format_args!("{}\n{rule}", if allowed { "allow" } else { "deny" }))?;

@@ -7,7 +7,7 @@ use crate::auth::presign::FormToSign;
 use crate::model::acl::Canned;
 use crate::model::multipart::MAX_PUT_SIZE;
 use crate::model::time::{Timestamp, clamped, iso_date};
-use crate::wire::escape;
+use crate::model::xml::escape;
 
 #[derive(clap::Args)]
 pub struct Arguments {

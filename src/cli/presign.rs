@@ -29,7 +29,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let url = UrlToSign {
         key: &signer.key,
         method: &arguments.method.to_ascii_uppercase(),
-        host: &signer.host,
+        host: &signer.endpoint.host,
         path: &format!("/{bucket}/{}", uri::encode_path(key)),
         now: Timestamp::now(),
         seconds: arguments.expires,

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::signer::{key_from_environment, url_of};
 use super::{Outcome, say};
-use crate::catalog::write_private;
 use crate::config::{Config, ConfigError, DEFAULT_LISTEN, read_text};
 use crate::model::identity::KeyPair;
 use crate::ops::Service;
+use crate::private_file::write_private;
 use crate::record::log;
 use crate::server::{Reload, Server};
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Failure, Outcome};
 use crate::catalog::Catalog;
-use crate::config::{Config, DEFAULT_LISTEN, DEFAULT_REGION};
+use crate::config::{Config, DEFAULT_LISTEN, DEFAULT_REGION, Endpoint};
 use crate::model::BucketName;
 use crate::model::identity::{KeyPair, Secret, check_access_key};
 
@@ -29,10 +29,7 @@ pub struct Arguments {
 
 pub struct Signer {
     pub key: KeyPair,
-    /// `scheme://host`
-    pub endpoint: String,
-    /// As a client will send it in the Host header.
-    pub host: String,
+    pub endpoint: Endpoint,
     pub region: String,
 }
 
@@ -59,23 +56,13 @@ impl Arguments {
         };
         let listen = config.as_ref().map_or(DEFAULT_LISTEN, |config| config.listen);
         let endpoint = self.endpoint.clone().unwrap_or_else(|| url_of(listen));
-        let wrong =
-            || Failure::WrongCall(format!("`{endpoint}` is not an endpoint such as https://s3.example.com"));
-        let url: http::Uri = endpoint.parse().map_err(|_| wrong())?;
-        let (Some(scheme @ ("http" | "https")), Some(authority), "/") =
-            (url.scheme_str(), url.authority(), url.path())
-        else {
-            return Err(wrong());
-        };
-        let usual_port = if scheme == "https" { ":443" } else { ":80" };
-        let host =
-            authority.as_str().strip_suffix(usual_port).unwrap_or(authority.as_str()).to_ascii_lowercase();
+        let endpoint = Endpoint::try_from(endpoint).map_err(|cause| Failure::WrongCall(cause.into()))?;
         let region = self
             .region
             .as_deref()
             .or(config.as_ref().map(|config| config.region()))
             .unwrap_or(DEFAULT_REGION);
-        Ok(Signer { key, endpoint: format!("{scheme}://{host}"), host, region: region.to_owned() })
+        Ok(Signer { key, endpoint, region: region.to_owned() })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod backends;
+mod ownership;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
@@ -11,7 +12,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use self::accounts::{AccountEntry, RoleEntry, UserEntry};
-use self::backends::{BackendEntry, BucketEntry};
+use self::backends::{BackendEntry, BucketEntry, CacheEntry};
 use super::source::Source;
 use super::units::{Address, Network};
 use super::{Config, ConfigError, Defaults, LogSettings, Prices};
@@ -46,6 +47,8 @@ struct File {
     #[serde(default)]
     defaults: Defaults,
     prices: Option<Prices>,
+    #[serde(default)]
+    cache: CacheEntry,
     #[serde(default)]
     backends: BTreeMap<Spanned<String>, BackendEntry>,
     #[serde(default)]
@@ -90,6 +93,7 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
         )?,
         defaults: file.defaults,
         prices: file.prices,
+        cache: Some(file.cache.read(&source)?).filter(|_| file.buckets.values().any(|bucket| bucket.cache)),
         ..defaults
     };
     if config.token_secret.as_ref().is_some_and(|secret| secret.expose().len() < 32) {
@@ -104,8 +108,12 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
     for entry in file.roles {
         entry.add_to(&mut config, &source)?;
     }
+    let only = file.backends.len() == 1;
     for (name, entry) in file.backends {
-        entry.add_to(&mut config, &source, &name)?;
+        let names_it = |bucket: &BucketEntry| {
+            bucket.backend.as_ref().or(file.default_backend.as_ref()).map_or(only, |named| *named == name)
+        };
+        entry.add_to(&mut config, &source, &name, file.buckets.values().any(names_it))?;
     }
     config.default_backend = match &file.default_backend {
         Some(name) => Some(backends::named(&config, &source, name)?),

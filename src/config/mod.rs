@@ -2,6 +2,7 @@
 
 mod file;
 mod source;
+mod storage;
 mod units;
 
 use std::collections::BTreeMap;
@@ -14,10 +15,14 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 pub use self::source::{ConfigError, read_policy, read_text};
+pub use self::storage::{
+    CacheSettings, CredentialSource, Durability, Endpoint, Metadata, PosixSettings, S3Settings, Storage,
+};
 pub use self::units::{Address, Price};
 use crate::model::BucketName;
 use crate::model::acl::Ownership;
 use crate::model::identity::{Account, AccountId, KeyPair, Secret};
+use crate::model::object::FileOwnership;
 use crate::policy::{NamedPolicy, Policy};
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9000);
@@ -45,6 +50,8 @@ pub struct Config {
     /// Whether the usage ledger is kept.
     pub keeps_usage: bool,
     pub prices: Option<Prices>,
+    /// Present if any bucket is cached.
+    pub cache: Option<CacheSettings>,
     pub backends: BTreeMap<Arc<str>, BackendConfig>,
     /// Where CreateBucket goes.
     pub default_backend: Option<Arc<str>>,
@@ -78,48 +85,15 @@ pub struct BackendConfig {
     /// Owns the buckets that are found there.
     pub owner: AccountId,
     pub read_only: bool,
+    /// Whether buckets that are neither configured nor made through the API are served.
+    pub discover: bool,
     pub storage: Storage,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Storage {
-    Posix(PosixSettings),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct PosixSettings {
-    pub root: PathBuf,
-    pub durability: Durability,
-    pub metadata: Metadata,
-    pub threads: usize,
-    pub timeout: Duration,
-}
-
-impl PosixSettings {
-    fn new(root: PathBuf) -> Self {
-        Self {
-            root,
-            durability: Durability::Sync,
-            metadata: Metadata::Auto,
-            threads: 64,
-            timeout: Duration::from_secs(30),
-        }
+impl BackendConfig {
+    pub fn is_remote(&self) -> bool {
+        matches!(self.storage, Storage::S3(_))
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Durability {
-    Sync,
-    Fast,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Metadata {
-    Auto,
-    Xattr,
-    Sidecar,
 }
 
 #[derive(Clone, Debug)]
@@ -130,6 +104,7 @@ pub struct BucketConfig {
     pub policy: Option<Arc<Policy>>,
     /// A candidate for the policy, which is evaluated and reported on but not enforced.
     pub audit_policy: Option<Arc<Policy>>,
+    pub cache: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -137,6 +112,7 @@ pub struct UserConfig {
     pub account: AccountId,
     pub name: String,
     pub key: Option<KeyPair>,
+    pub files: FileOwnership,
     pub policies: Vec<NamedPolicy>,
 }
 
@@ -175,8 +151,12 @@ impl Config {
     /// What `serve DIR` runs: one account with `key`, and one backend on `root`.
     pub fn for_directory(root: PathBuf, state: PathBuf, key: KeyPair, read_only: bool) -> Self {
         let (account, name) = (Account::new("admin", AccountId(1)), Arc::<str>::from("local"));
-        let backend =
-            BackendConfig { owner: account.id, read_only, storage: Storage::Posix(PosixSettings::new(root)) };
+        let backend = BackendConfig {
+            owner: account.id,
+            read_only,
+            discover: true,
+            storage: Storage::Posix(PosixSettings::new(root)),
+        };
         Self {
             accounts: vec![(account, vec![key])],
             backends: [(name.clone(), backend)].into(),
@@ -205,6 +185,7 @@ impl Config {
             defaults: Defaults::default(),
             keeps_usage: true,
             prices: None,
+            cache: None,
             backends: BTreeMap::new(),
             default_backend: None,
             buckets: BTreeMap::new(),

@@ -1,4 +1,4 @@
-//! Values with a form of their own: durations, addresses and prices.
+//! Values with a form of their own: durations, sizes, addresses and prices.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
@@ -22,6 +22,23 @@ impl TryFrom<String> for Span {
         let invalid =
             || format!("`{text}` is not a duration such as \"500ms\", \"30s\", \"5m\", \"2h\" or \"7d\"");
         milliseconds.map(Duration::from_millis).map(Self).ok_or_else(invalid)
+    }
+}
+
+/// `512KiB`, `256MiB`, `10GiB`, `1TiB`, or the same in powers of ten.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Size(pub u64);
+
+impl TryFrom<String> for Size {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let binary = [("B", 1), ("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30), ("TiB", 1 << 40)];
+        let decimal =
+            [("kB", 1000), ("MB", 1000_u64.pow(2)), ("GB", 1000_u64.pow(3)), ("TB", 1000_u64.pow(4))];
+        let size = scaled(&text, &binary).or_else(|| scaled(&text, &decimal));
+        size.map(Self).ok_or_else(|| format!("`{text}` is not a size such as \"256MiB\" or \"10GiB\""))
     }
 }
 

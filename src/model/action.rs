@@ -28,7 +28,7 @@ const NAMES: &[&str] = &[
     "s3:PutMetricsConfiguration", "s3:PutObject", "s3:PutObjectAcl", "s3:PutObjectLegalHold",
     "s3:PutObjectRetention", "s3:PutObjectTagging", "s3:PutObjectVersionAcl", "s3:PutObjectVersionTagging",
     "s3:PutReplicationConfiguration", "s3:ReplicateDelete", "s3:ReplicateObject", "s3:ReplicateTags",
-    "s3:RestoreObject", "s3:TagResource", "s3:UntagResource", "s3:UpdateObjectEncryption",
+    "s3:PurgeCache", "s3:RestoreObject", "s3:TagResource", "s3:UntagResource", "s3:UpdateObjectEncryption",
     "sts:AssumeRole", "sts:GetCallerIdentity", "sts:GetSessionToken",
 ];
 
@@ -94,10 +94,11 @@ impl Action {
         VERSIONED.iter().find(|(_, versioned)| *versioned == self).map_or(self, |(plain, _)| *plain)
     }
 
-    /// Whether the action changes anything. S3 names all that do not `Get…` or `List…`.
+    /// Whether the action changes anything. S3 names all that do not `Get…` or `List…`; a purge, which
+    /// is ours, changes only the cache.
     pub fn writes(self) -> bool {
         let verb = self.name().strip_prefix("s3:");
-        verb.is_some_and(|verb| !verb.starts_with("Get") && !verb.starts_with("List"))
+        verb.is_some_and(|verb| !verb.starts_with("Get") && !verb.starts_with("List") && verb != "PurgeCache")
     }
 }
 

@@ -5,6 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::object::FileOwnership;
+
 /// An account's number, written as twelve digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -57,6 +59,9 @@ pub struct Account {
     pub canonical_id: String,
     pub email: Option<String>,
     pub max_buckets: Option<usize>,
+    /// Set only in the configuration.
+    #[serde(skip)]
+    pub files: FileOwnership,
 }
 
 impl Account {
@@ -64,7 +69,14 @@ impl Account {
     pub fn new(name: &str, id: AccountId) -> Self {
         use sha2::Digest;
         let canonical_id = hex::encode(sha2::Sha256::digest(id.to_string()));
-        Self { name: name.to_owned(), id, canonical_id, email: None, max_buckets: None }
+        Self {
+            name: name.to_owned(),
+            id,
+            canonical_id,
+            email: None,
+            max_buckets: None,
+            files: FileOwnership::default(),
+        }
     }
 
     /// Each way of naming an account must name only one.

@@ -2,6 +2,7 @@
 
 pub mod acl;
 pub mod action;
+pub mod cache;
 pub mod checksum;
 pub mod condition;
 mod error;
@@ -18,6 +19,7 @@ pub mod tags;
 pub mod time;
 pub mod upload;
 pub mod uri;
+pub mod xml;
 
 pub use error::{Code, Result, S3Error};
 pub use names::{BucketName, ETag, ObjectKey};

@@ -55,17 +55,28 @@ pub struct StorageClass(u8);
 
 impl StorageClass {
     /// The positions are stored on disk.
-    const NAMES: [&str; 6] =
-        ["STANDARD", "REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR"];
+    const NAMES: [&str; 8] = [
+        "STANDARD",
+        "REDUCED_REDUNDANCY",
+        "STANDARD_IA",
+        "ONEZONE_IA",
+        "INTELLIGENT_TIERING",
+        "GLACIER_IR",
+        "GLACIER",
+        "DEEP_ARCHIVE",
+    ];
 
     pub fn parse(name: &str) -> Result<Self> {
         match Self::NAMES.iter().position(|candidate| *candidate == name) {
+            Some(6..) => Err(super::S3Error::not_implemented("Writing to an archive storage class")),
             Some(index) => Ok(Self(index as u8)),
-            None if matches!(name, "GLACIER" | "DEEP_ARCHIVE") => {
-                Err(super::S3Error::not_implemented("An archive storage class"))
-            }
             None => Err(Code::InvalidStorageClass.error().detail("StorageClassRequested", name)),
         }
+    }
+
+    /// A class that we do not know reads as the standard one.
+    pub fn of_upstream(name: &str) -> Self {
+        Self(Self::NAMES.iter().position(|candidate| *candidate == name).unwrap_or(0) as u8)
     }
 
     pub fn from_index(index: u8) -> Option<Self> {
@@ -81,6 +92,26 @@ impl StorageClass {
     }
 }
 
+/// The owner, group and modes of new files. What is absent is left to the process and its umask.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct FileOwnership {
+    pub owner: Option<u32>,
+    pub group: Option<u32>,
+    pub file_mode: Option<u32>,
+    pub dir_mode: Option<u32>,
+}
+
+impl FileOwnership {
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            owner: self.owner.or(other.owner),
+            group: self.group.or(other.group),
+            file_mode: self.file_mode.or(other.file_mode),
+            dir_mode: self.dir_mode.or(other.dir_mode),
+        }
+    }
+}
+
 /// What a writer says about an object.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Attributes {
@@ -88,12 +119,14 @@ pub struct Attributes {
     /// User metadata; names are lower case and lack the `x-amz-meta-`.
     pub metadata: Vec<(String, String)>,
     pub storage_class: StorageClass,
-    /// `None` for a file that came from outside: the bucket's owner has it.
+    /// `None` is the bucket's owner, whoever that is.
     pub owner: Option<AccountId>,
     pub acl: Acl,
     pub tags: Tags,
     /// Whether someone else has changed the bytes since all this was said.
     pub changed_outside: bool,
+    /// How its file is to be made, where it is one. Not stored.
+    pub file: FileOwnership,
 }
 
 impl Attributes {
@@ -120,12 +153,23 @@ pub struct ObjectInfo {
     pub parts: Vec<PartSummary>,
     /// The upload that made it, so that a repeated CompleteMultipartUpload can be answered.
     pub upload_id: Option<String>,
+    /// Where reading the tags takes a step that was not asked for: how many the backend says there are.
+    pub unread_tags: Option<usize>,
     pub attributes: Attributes,
 }
 
 impl ObjectInfo {
     pub fn new(size: u64, modified: Timestamp, etag: ETag, attributes: Attributes) -> Self {
-        Self { size, modified, etag, checksum: None, parts: Vec::new(), upload_id: None, attributes }
+        Self {
+            size,
+            modified,
+            etag,
+            checksum: None,
+            parts: Vec::new(),
+            upload_id: None,
+            unread_tags: None,
+            attributes,
+        }
     }
 }
 

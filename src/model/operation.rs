@@ -88,6 +88,7 @@ operations! {
     GetObjectTagging                "GET"    Object  "tagging"           "s3:GetObjectTagging";
     PutObjectTagging                "PUT"    Object  "tagging"           "s3:PutObjectTagging";
     DeleteObjectTagging             "DELETE" Object  "tagging"           "s3:DeleteObjectTagging";
+    PurgeCache                      "POST"   Bucket  "purge"             "s3:PurgeCache";
     AssumeRole                      "POST"   Service ""                  "sts:AssumeRole";
     GetSessionToken                 "POST"   Service ""                  "sts:GetSessionToken";
     GetCallerIdentity               "POST"   Service ""                  "sts:GetCallerIdentity";

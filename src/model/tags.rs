@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::xml::{self, Xml};
 use super::{Code, Result, uri};
 
 /// Valid tags, sorted by key.
@@ -43,6 +44,22 @@ impl Tags {
         )
     }
 
+    pub fn from_xml(text: &[u8], limit: usize) -> Result<Self> {
+        xml::parse::<Tagging>(text, &["Tagging"])?.tag_set.read(limit)
+    }
+
+    pub fn to_xml(&self) -> Xml {
+        Xml::document("Tagging", |xml| {
+            xml.element("TagSet", |xml| {
+                for (key, value) in self.iter() {
+                    xml.element("Tag", |xml| {
+                        xml.text("Key", key).text("Value", value);
+                    });
+                }
+            });
+        })
+    }
+
     pub fn to_header(&self) -> String {
         super::sigv4::canonical_query(self.iter())
     }
@@ -53,5 +70,37 @@ impl Tags {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct Tagging {
+    pub tag_set: TagSet,
+}
+
+#[derive(Default, Deserialize)]
+pub struct TagSet {
+    #[serde(default, rename = "Tag")]
+    tags: Vec<Tag>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct Tag {
+    pub key: String,
+    pub value: String,
+}
+
+impl TagSet {
+    pub fn read(self, limit: usize) -> Result<Tags> {
+        Tags::new(self.unchecked().0, limit)
+    }
+
+    /// For tags that an upstream holds, under rules of its own.
+    pub fn unchecked(self) -> Tags {
+        let mut pairs: Vec<_> = self.tags.into_iter().map(|tag| (tag.key, tag.value)).collect();
+        pairs.sort();
+        Tags(pairs)
     }
 }

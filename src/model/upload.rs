@@ -49,6 +49,10 @@ impl<'a> Upload<'a> {
         Ok(upload)
     }
 
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
     /// The size, entity tag and checksum of the body, once it has ended.
     pub fn summary(&self) -> Result<(u64, ETag, Checksum)> {
         let digest = self.digest.as_ref().ok_or_else(|| S3Error::internal("the upload has not ended"))?;

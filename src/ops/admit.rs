@@ -4,9 +4,10 @@ use std::sync::{Arc, OnceLock};
 
 use super::Service;
 use crate::access::{self, Decision, Permit, Place, Question, Reason, RequestFacts, Resource, Subject};
-use crate::backend::Object;
+use crate::backend::{Extent, Object, Want};
 use crate::catalog::{Bucket, Identity, Snapshot};
 use crate::model::action::Action;
+use crate::model::cache::CacheStatus;
 use crate::model::identity::AccountId;
 use crate::model::multipart::PendingUpload;
 use crate::model::operation::Op;
@@ -26,8 +27,15 @@ pub struct Requester<'a> {
     pub offers_to_pay: bool,
     /// The account that the caller believes owns the bucket.
     pub expected_owner: Option<&'a str>,
+    pub trace: &'a Trace,
+}
+
+/// What is learnt about a request as it is served.
+#[derive(Default)]
+pub struct Trace {
     /// Who pays, and whether that is not the bucket's owner. Set by the first decision that allows.
-    pub charge: &'a OnceLock<(AccountId, bool)>,
+    pub charge: OnceLock<(AccountId, bool)>,
+    pub cache: OnceLock<CacheStatus>,
 }
 
 /// Facts that are known better than the request's head tells them.
@@ -141,7 +149,9 @@ impl<'a> Requester<'a> {
 
     fn charge(&self, question: &Question<'_>, decision: &Decision<'_>) {
         if let Some(payer) = decision.payer {
-            self.charge.get_or_init(|| (payer, question.bucket.is_some_and(|bucket| bucket.owner != payer)));
+            self.trace
+                .charge
+                .get_or_init(|| (payer, question.bucket.is_some_and(|bucket| bucket.owner != payer)));
         }
     }
 
@@ -198,10 +208,29 @@ impl<'a> Requester<'a> {
         action: Action,
         bucket: &BucketName,
         key: &ObjectKey,
+        mut want: Want<'_>,
     ) -> Result<(Permit<Place>, Object)> {
         let place = self.locate(bucket, key).await?;
         let (backend, id) = self.service.locate(&place)?;
-        let opened = match backend.open(&id).await {
+        want.cache = want.cache.filter(|_| place.bucket.cached);
+        if place.bucket.remote || place.bucket.cached {
+            let reads_tags = self.reads_tags(&place.bucket);
+            want.tags |= reads_tags;
+            // Bytes are not fetched for a caller whom only the object itself can still let in, and nothing is for
+            // one whom it cannot.
+            let outlook = access::decide(&self.question(action, &place, Subject::Nothing));
+            if !outlook.is_allowed() {
+                if !reads_tags && !outlook.is_implicit_denial() && !place.bucket.settings.uses_acls() {
+                    self.decide(action, &place, Subject::Nothing)?;
+                }
+                want.extent = if matches!(want.extent, Extent::Whole | Extent::Range(_)) {
+                    Extent::Nothing
+                } else {
+                    want.extent
+                };
+            }
+        }
+        let opened = match backend.open(&id, want).await {
             Ok(Some(object)) => {
                 return Ok((self.decide(action, &place, Subject::Object(&object.info.attributes))?, object));
             }
@@ -209,7 +238,7 @@ impl<'a> Requester<'a> {
             Err(error) if error.code() == Code::NoSuchBucket => return Err(error),
             Err(error) => error,
         };
-        let asked = Requester { charge: &OnceLock::new(), ..*self }.ask(action, &place, Subject::Nothing);
+        let asked = Requester { trace: &Trace::default(), ..*self }.ask(action, &place, Subject::Nothing);
         let (question, denied) = (self.question(action, &place, Subject::Nothing), asked.err());
         match denied {
             None if opened.code() != Code::NoSuchKey => Err(opened),
@@ -233,6 +262,13 @@ impl<'a> Requester<'a> {
                 Err(opened)
             }
         }
+    }
+
+    fn reads_tags(&self, bucket: &Bucket) -> bool {
+        let own = self.identity.iter().flat_map(|caller| {
+            caller.policies.iter().map(|named| &named.policy).chain(&caller.session_policy)
+        });
+        own.chain(&bucket.policy).chain(&bucket.audit_policy).any(|policy| policy.reads_tags)
     }
 
     /// Admits an action on an upload, under the headers with which it began. An upload that is not there is
@@ -293,7 +329,7 @@ impl<'a> Requester<'a> {
         };
         let place = self.locate(name, &key).await?;
         let (backend, id) = self.service.locate(&place)?;
-        let object = match backend.open(&id).await {
+        let object = match backend.open(&id, Want { tags: true, ..Want::default() }).await {
             Err(error) if error.code() == Code::NoSuchBucket => None,
             opened => opened?.filter(|_| ![Action::PUT_OBJECT, Action::DELETE_OBJECT].contains(&action)),
         };

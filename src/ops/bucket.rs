@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::{Service, settings};
 use crate::access::Permit;
-use crate::catalog::{Bucket, BucketSettings, Change, Origin, StoredBucket};
+use crate::catalog::{Bucket, BucketSettings, Change, Origin, Snapshot, StoredBucket};
 use crate::config::{DEFAULT_REGION, Defaults};
 use crate::model::acl::{AclRequest, Ownership};
 use crate::model::identity::AccountId;
 use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
-use crate::model::{BucketName, Code, Result};
+use crate::model::{BucketName, Code, ObjectKey, Result};
 
 pub struct Listed {
     pub bucket: Arc<Bucket>,
@@ -23,33 +23,55 @@ pub async fn list(
     service: &Service,
     permit: &Permit<Option<BucketName>>,
 ) -> Result<BTreeMap<BucketName, Listed>> {
-    owned_by(service, permit.caller().ok_or(Code::AccessDenied)?.account.id).await
+    let (catalog, owner) =
+        (service.catalog.snapshot(), permit.caller().ok_or(Code::AccessDenied)?.account.id);
+    let mut all = BTreeMap::new();
+    for name in service.backends.keys().rev() {
+        all.extend(
+            in_backend(service, &catalog, name, owner)
+                .await?
+                .into_iter()
+                .map(|listed| (listed.bucket.name.clone(), listed)),
+        );
+    }
+    Ok(all)
 }
 
-async fn owned_by(service: &Service, owner: AccountId) -> Result<BTreeMap<BucketName, Listed>> {
-    let catalog = service.catalog.snapshot();
-    let mut all = BTreeMap::new();
-    for (backend_name, backend) in &service.backends {
-        for (name, created) in backend.list_buckets().await? {
+/// An account's buckets in one backend, which is asked only if it can have any.
+async fn in_backend(
+    service: &Service,
+    catalog: &Snapshot,
+    backend: &Arc<str>,
+    owner: AccountId,
+) -> Result<Vec<Listed>> {
+    let ours = |bucket: &Bucket| bucket.backend == *backend && bucket.owner == owner;
+    let (configured, stored): (Vec<_>, Vec<_>) = catalog
+        .buckets()
+        .filter(|bucket| ours(bucket))
+        .partition(|bucket| bucket.origin == Origin::Configured);
+    let mut listed = Vec::new();
+    for bucket in configured {
+        listed
+            .extend(service.created(bucket).await?.map(|created| Listed { bucket: bucket.clone(), created }));
+    }
+    let discovers = service
+        .config
+        .backends
+        .get(backend)
+        .is_some_and(|settings| settings.discover && settings.owner == owner);
+    if discovers || !stored.is_empty() {
+        for (name, created) in service.backends[backend].plain.list_buckets().await? {
             let name = BucketName::new(&name)?;
-            let bucket = match catalog.bucket(&name) {
-                Some(known) => Some(known.clone()).filter(|known| known.backend == *backend_name),
-                None => catalog.found(&service.config, &name, backend_name).map(Arc::new),
-            };
-            if let Some(bucket) = bucket.filter(|bucket| bucket.origin != Origin::Configured) {
-                all.entry(name).or_insert(Listed { created: bucket.created.unwrap_or(created), bucket });
-            }
+            let found = || catalog.found(&service.config, &name, backend).filter(|_| discovers).map(Arc::new);
+            let bucket = catalog
+                .bucket(&name)
+                .cloned()
+                .or_else(found)
+                .filter(|bucket| ours(bucket) && bucket.origin != Origin::Configured);
+            listed.extend(bucket.map(|bucket| Listed { created: bucket.created.unwrap_or(created), bucket }));
         }
     }
-    for bucket in
-        catalog.buckets().filter(|bucket| bucket.origin == Origin::Configured && bucket.owner == owner)
-    {
-        if let Some(created) = service.backend(bucket)?.find_bucket(&bucket.source).await? {
-            all.insert(bucket.name.clone(), Listed { bucket: bucket.clone(), created });
-        }
-    }
-    all.retain(|_, listed| listed.bucket.owner == owner);
-    Ok(all)
+    Ok(listed)
 }
 
 /// What a request says about the bucket that it makes.
@@ -103,7 +125,9 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
         return Err(Code::AccessDenied.with("The backend is read-only."));
     }
     let limit = account.max_buckets.unwrap_or(config.max_buckets);
-    if owned_by(service, account.id).await?.len() >= limit {
+    let elsewhere =
+        catalog.buckets().filter(|other| other.owner == account.id && other.backend != *backend_name).count();
+    if elsewhere + in_backend(service, &catalog, backend_name, account.id).await?.len() >= limit {
         return Err(Code::TooManyBuckets.error().detail("AllowedNumberOfBuckets", limit));
     }
     // Settings can outlive a directory that someone removed. The new bucket must not inherit them.
@@ -111,7 +135,11 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
         store(service, name, None).await?;
     }
     let backend = service.backend(&bucket)?;
-    backend.create_bucket(&bucket.source).await?;
+    // Some upstreams answer the making of a bucket that exists with success, and it would become the caller's.
+    if bucket.remote && backend.find_bucket(&bucket.source).await?.is_some() {
+        return Err(Code::BucketAlreadyExists.into());
+    }
+    backend.create_bucket(&bucket.source, super::object::files(permit)).await?;
     let (owner, created) = (Some(account.id), Some(Timestamp::now()));
     let stored =
         StoredBucket { backend: backend_name.to_string(), owner, created, settings: Arc::new(settings) };
@@ -132,6 +160,20 @@ pub async fn delete(service: &Service, permit: &Permit<Arc<Bucket>>) -> Result<(
     let _naming = service.naming.lock().await;
     service.backend(permit)?.delete_bucket(&permit.source).await?;
     store(service, &permit.name, None).await
+}
+
+/// Drops one key, or all with a prefix, from the cache.
+pub async fn purge(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    key: Option<ObjectKey>,
+    prefix: &str,
+) -> Result<()> {
+    let cached = service.mounted(permit)?.cached.as_ref().filter(|_| permit.cached);
+    cached
+        .ok_or_else(|| Code::InvalidRequest.with("This bucket is not cached."))?
+        .purge(&permit.source, key, prefix)
+        .await
 }
 
 async fn store(service: &Service, name: &BucketName, stored: Option<StoredBucket>) -> Result<()> {

@@ -5,12 +5,12 @@ use std::ops::Range;
 use super::object::NewObject;
 use super::{Service, multipart, object};
 use crate::access::{Permit, Place};
-use crate::backend::Object;
+use crate::backend::{Copied, Object, ObjectId};
 use crate::model::checksum::Algorithm;
 use crate::model::condition::{ReadConditions, WriteConditions};
 use crate::model::multipart::{MAX_PUT_SIZE, Part, PendingUpload};
 use crate::model::object::ObjectInfo;
-use crate::model::stream::ByteStream;
+
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
 use crate::model::{Code, Result};
@@ -29,14 +29,23 @@ impl Source {
         Ok(Self { place: Place::clone(&permit), object })
     }
 
-    fn read(self, range: Range<u64>) -> Result<(Box<dyn ByteStream>, Option<u64>)> {
-        let length = range.end - range.start;
-        if length > MAX_PUT_SIZE {
-            return Err(
-                Code::InvalidRequest.with("One request may copy at most 5 GiB. Copy the object in parts.")
-            );
+    fn check_length(range: &Range<u64>) -> Result<Option<u64>> {
+        match range.end - range.start {
+            length @ ..=MAX_PUT_SIZE => Ok(Some(length)),
+            _ => {
+                Err(Code::InvalidRequest
+                    .with("One request may copy at most 5 GiB. Copy the object in parts."))
+            }
         }
-        Ok((self.object.content.read(range), Some(length)))
+    }
+
+    /// Its name at the backend, if that is also the backend of `target`.
+    fn beside(&self, service: &Service, target: &Place) -> Option<ObjectId> {
+        service
+            .locate(&self.place)
+            .ok()
+            .filter(|_| self.place.bucket.backend == target.bucket.backend)
+            .map(|(_, id)| id)
     }
 }
 
@@ -82,7 +91,20 @@ pub async fn object(
         }
     }
     object::precheck(service, permit, &request.conditions).await?;
-    let (mut bytes, length) = source.read(0..original.size)?;
+    let length = Source::check_length(&(0..original.size))?;
+    if let Some(from) = source.beside(service, permit)
+        && let Some(copy) = backend
+            .copy(
+                Copied { id: &from, info: &original, algorithm: request.algorithm },
+                &id,
+                &attributes,
+                &request.conditions,
+            )
+            .await?
+    {
+        return Ok(copy);
+    }
+    let mut bytes = source.object.content.read(0..original.size);
     let mut body = Upload::new(&mut *bytes, Claims { length, algorithm, ..Claims::default() })?;
     backend.put(&id, &mut body, attributes, request.conditions).await
 }
@@ -102,7 +124,21 @@ pub async fn part(
             Code::InvalidRange.with(format!("The range is not within the source object of size {size}."))
         );
     }
-    let (mut bytes, length) = source.read(range)?;
+    let (length, (backend, id)) = (Source::check_length(&range)?, service.locate(permit)?);
+    if let Some(from) = source.beside(service, permit)
+        && let Some(part) = backend
+            .copy_part(
+                Copied { id: &from, info: &source.object.info, algorithm: None },
+                range.clone(),
+                &id,
+                &upload.id,
+                number,
+            )
+            .await?
+    {
+        return Ok(part);
+    }
+    let mut bytes = source.object.content.read(range);
     multipart::put_part(service, permit, upload, number, &mut *bytes, Claims { length, ..Claims::default() })
         .await
 }

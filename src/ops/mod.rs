@@ -6,51 +6,85 @@ pub mod copy;
 pub mod list;
 pub mod multipart;
 pub mod object;
+mod resolve;
 pub mod settings;
 pub mod sts;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use self::admit::{Overlay, Requester, with_fact, with_tags};
+pub use self::admit::{Overlay, Requester, Trace, with_fact, with_tags};
+use self::resolve::Locations;
 use crate::access::Place;
+use crate::backend::cache::{Cached, Store};
 use crate::backend::posix::Posix;
+use crate::backend::s3::S3;
 use crate::backend::{Backend, ObjectId};
-use crate::catalog::{Bucket, Catalog, Snapshot};
+use crate::catalog::{Bucket, Catalog};
 use crate::config::{Config, Storage};
-use crate::model::{BucketName, Code, Result};
+use crate::model::{Code, Result};
 use crate::record::metrics;
+
+/// A backend, and the cache around it if any of its buckets is cached.
+struct Mounted {
+    plain: Arc<dyn Backend>,
+    cached: Option<Cached>,
+}
 
 /// One configuration, brought to life. A reload makes a new one; requests in flight finish on the old.
 pub struct Service {
     pub config: Arc<Config>,
     pub catalog: Arc<Catalog>,
-    backends: BTreeMap<Arc<str>, Arc<dyn Backend>>,
+    pub cache: Option<Arc<Store>>,
+    backends: BTreeMap<Arc<str>, Mounted>,
+    locations: Locations,
     /// Held while a bucket is made or removed, which takes a step in the backend and one in the catalog.
     naming: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Service {
-    /// Opens the catalog and the backends, keeping those of `previous` whose settings are the same.
+    /// Opens the catalog, the cache and the backends, keeping those of `previous` whose settings are the same.
     pub fn open(config: Config, previous: Option<&Self>) -> Result<Self, String> {
         let config = Arc::new(config);
+        let cache = match (previous.and_then(|previous| previous.cache.clone()), &config.cache) {
+            (Some(store), Some(settings)) if store.settings == *settings => Some(store),
+            (Some(_), _) => return Err("[cache] changes only at a restart".into()),
+            (None, settings) => settings
+                .clone()
+                .map(Store::open)
+                .transpose()
+                .map_err(|error| format!("the cache's dir: {error}"))?,
+        };
         let mut backends = BTreeMap::new();
         for (name, wanted) in &config.backends {
             let same = |previous: &&Self| {
                 previous.config.backends.get(name).is_some_and(|old| old.storage == wanted.storage)
             };
-            let backend: Arc<dyn Backend> = match (previous.filter(same), &wanted.storage) {
-                (Some(previous), _) => previous.backends[name].clone(),
-                (None, Storage::Posix(settings)) => {
-                    let opened = Posix::open(settings.clone(), metrics().backend_timer(name));
-                    Arc::new(opened.map_err(|error| format!("{}: {error}", settings.root.display()))?)
-                }
+            let timer = metrics().backend_timer(name);
+            let plain: Arc<dyn Backend> = match (previous.filter(same), &wanted.storage) {
+                (Some(previous), _) => previous.backends[name].plain.clone(),
+                (None, Storage::Posix(settings)) => Arc::new(
+                    Posix::open(settings.clone(), timer)
+                        .map_err(|error| format!("{}: {error}", settings.root.display()))?,
+                ),
+                (None, Storage::S3(settings)) => Arc::new(S3::open(settings.clone(), timer)?),
             };
-            backends.insert(name.clone(), backend);
+            // Entries go by where the storage is, so that pointing a name elsewhere never serves the old bytes.
+            let place = match &wanted.storage {
+                Storage::Posix(settings) => settings.root.to_string_lossy().into(),
+                Storage::S3(settings) => format!("{name} {}", settings.endpoint).into(),
+            };
+            let cached = cache.clone().map(|store| Cached::new(place, plain.clone(), store));
+            backends.insert(name.clone(), Mounted { plain, cached });
         }
         let catalog = Arc::new(Catalog::open(config.clone()).map_err(|error| error.to_string())?);
         let naming = previous.map_or_else(Arc::default, |previous| previous.naming.clone());
-        Ok(Self { config, catalog, backends, naming })
+        Ok(Self { config, catalog, cache, backends, locations: Locations::new(), naming })
+    }
+
+    /// Opens a service for a command that only looks, leaving the cache to the gateway that uses it.
+    pub fn inspect(config: Config) -> Result<Self, String> {
+        Self::open(Config { cache: None, ..config }, None)
     }
 
     /// The name and the fault of each backend that cannot serve.
@@ -58,48 +92,29 @@ impl Service {
         let checks = self
             .backends
             .iter()
-            .map(async |(name, backend)| Some((&**name, backend.check().await.err()?.to_string())));
+            .map(async |(name, backend)| Some((&**name, backend.plain.check().await.err()?.to_string())));
         futures_util::future::join_all(checks).await.into_iter().flatten().collect()
     }
 
-    /// The configured buckets whose directories are not there.
+    /// The configured buckets whose directories are not there. An upstream is not asked.
     pub async fn missing_sources(&self) -> Result<Vec<Arc<Bucket>>> {
         let (catalog, mut missing) = (self.catalog.snapshot(), Vec::new());
         for bucket in self.config.buckets.keys().filter_map(|name| catalog.bucket(name)) {
-            if self.backend(bucket)?.find_bucket(&bucket.source).await?.is_none() {
+            if self.created(bucket).await?.is_none() {
                 missing.push(bucket.clone());
             }
         }
         Ok(missing)
     }
 
-    /// The bucket that this name would be. With one backend its existence is left for the operation to
-    /// discover, which spares every request a look-up.
-    async fn resolve(&self, catalog: &Snapshot, name: &BucketName) -> Result<Arc<Bucket>> {
-        if let Some(known) = catalog.bucket(name) {
-            return Ok(known.clone());
-        }
-        for (backend_name, backend) in &self.backends {
-            if let Some(bucket) = catalog.found(&self.config, name, backend_name)
-                && (self.backends.len() == 1 || backend.find_bucket(&bucket.source).await?.is_some())
-            {
-                return Ok(Arc::new(bucket));
-            }
-        }
-        Err(Code::NoSuchBucket.into())
+    fn mounted(&self, bucket: &Bucket) -> Result<&Mounted> {
+        self.backends.get(&bucket.backend).ok_or_else(|| Code::NoSuchBucket.into())
     }
 
-    /// The bucket of this name, if it exists right now.
-    pub async fn existing(&self, catalog: &Snapshot, name: &BucketName) -> Result<Option<Arc<Bucket>>> {
-        let bucket = match self.resolve(catalog, name).await {
-            Err(error) if error.code() == Code::NoSuchBucket => return Ok(None),
-            resolved => resolved?,
-        };
-        Ok(self.backend(&bucket)?.find_bucket(&bucket.source).await?.map(|_| bucket))
-    }
-
+    /// Every write goes through the cache, since another bucket may cache the same source.
     fn backend(&self, bucket: &Bucket) -> Result<&dyn Backend> {
-        self.backends.get(&bucket.backend).map(|backend| &**backend).ok_or_else(|| Code::NoSuchBucket.into())
+        let mounted = self.mounted(bucket)?;
+        Ok(mounted.cached.as_ref().map_or(&*mounted.plain, |cached| cached))
     }
 
     fn locate(&self, place: &Place) -> Result<(&dyn Backend, ObjectId)> {

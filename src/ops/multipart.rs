@@ -7,12 +7,13 @@ use md5::{Digest, Md5};
 use super::object::NewObject;
 use super::{Service, object};
 use crate::access::{Permit, Place};
+use crate::backend::Want;
 use crate::catalog::Bucket;
 use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{MAX_PARTS, MIN_PART_SIZE, Part, PendingUpload};
-use crate::model::object::{ObjectInfo, PartSummary};
+use crate::model::object::{Attributes, ObjectInfo, PartSummary};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
@@ -74,7 +75,7 @@ pub async fn put_part(
             .with(format!("The upload uses {expected} checksums, but the part has a {sent}.")));
     }
     let shown = claims.algorithm.is_some();
-    let part = backend.uploads().put_part(&id, &upload.id, number, &mut Upload::new(bytes, claims)?).await?;
+    let part = backend.uploads().put_part(&id, upload, number, &mut Upload::new(bytes, claims)?).await?;
     Ok(Part { checksum: part.checksum.filter(|_| shown), ..part })
 }
 
@@ -145,14 +146,21 @@ pub async fn complete(
     let pending = match pending {
         // A client that missed our answer asks again, and gets the same one.
         Err(error) if error.code() == Code::NoSuchUpload => {
-            let current = backend.open(&id).await?.map(|object| ObjectInfo::clone(&object.info));
+            let current =
+                backend.open(&id, Want::default()).await?.map(|object| ObjectInfo::clone(&object.info));
             return current
-                .filter(|info| info.upload_id.as_ref() == Some(&request.upload) && info.etag == etag)
+                .filter(|info| {
+                    info.upload_id.as_ref().is_none_or(|id| *id == request.upload) && info.etag == etag
+                })
                 .ok_or(error);
         }
         found => found?,
     };
-    let chosen = choose(&request, parts(service, permit, &request.upload, 0, MAX_PARTS.into()).await?)?;
+    let chosen = choose(
+        &request,
+        parts(service, permit, &request.upload, 0, MAX_PARTS.into()).await?,
+        permit.bucket.remote,
+    )?;
     let size = chosen.iter().map(|part| part.size).sum();
     if request.size.is_some_and(|claimed| claimed != size) {
         return Err(
@@ -168,24 +176,34 @@ pub async fn complete(
         checksum: joined_checksum(&request, &pending, &chosen)?,
         parts: chosen.iter().map(summary).collect(),
         upload_id: Some(request.upload.clone()),
-        ..ObjectInfo::new(size, Timestamp::now(), etag, pending.attributes)
+        ..ObjectInfo::new(
+            size,
+            Timestamp::now(),
+            etag,
+            Attributes { file: object::files(permit), ..pending.attributes },
+        )
     };
     object::precheck(service, permit, &request.conditions).await?;
     backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions).await
 }
 
 /// The uploaded parts that the request names, each checked against what it says of them.
-fn choose(request: &Completion, uploaded: Vec<Part>) -> Result<Vec<Part>> {
+fn choose(request: &Completion, uploaded: Vec<Part>, remote: bool) -> Result<Vec<Part>> {
     let mut chosen = Vec::with_capacity(request.parts.len());
     let mut uploaded = uploaded.into_iter();
     for wanted in &request.parts {
         let agrees = |part: &Part| {
-            part.etag == wanted.etag && wanted.checksums.iter().all(|sum| part.checksum == Some(*sum))
+            part.etag == wanted.etag
+                && wanted.checksums.iter().all(|sum| {
+                    part.checksum
+                        .is_none_or(|known| known == *sum || (remote && known.algorithm != sum.algorithm))
+                })
         };
         let part = uploaded.find(|part| part.number == wanted.number).filter(agrees).ok_or_else(|| {
             Code::InvalidPart.error().detail("UploadId", &request.upload).detail("PartNumber", wanted.number)
         })?;
-        chosen.push(part);
+        // An upstream may not keep the checksum that we verified when the part arrived.
+        chosen.push(Part { checksum: wanted.checksums.first().copied().or(part.checksum), ..part });
     }
     if let Some(small) = chosen.iter().rev().skip(1).find(|part| part.size < MIN_PART_SIZE) {
         let error = Code::EntityTooSmall

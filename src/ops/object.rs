@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::Service;
 use crate::access::{Permit, Place};
-use crate::backend::Object;
+use crate::backend::{Extent, Object, Want};
 use crate::model::acl::AclRequest;
 use crate::model::checksum::Checksum;
 use crate::model::condition::{ByteRange, ReadConditions, WriteConditions, if_range_holds};
-use crate::model::object::{Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, StoredHeader};
+use crate::model::object::{Attributes, DEFAULT_CONTENT_TYPE, FileOwnership, ObjectInfo, StoredHeader};
 use crate::model::stream::ByteStream;
 use crate::model::upload::Upload;
 use crate::model::{Code, Result};
@@ -23,6 +23,16 @@ pub enum Selection {
     Part(u16),
 }
 
+impl Selection {
+    pub fn extent(&self) -> Extent {
+        match self {
+            Self::Whole => Extent::Whole,
+            Self::Range(range, _) => Extent::Range(*range),
+            Self::Part(number) => Extent::Part(*number),
+        }
+    }
+}
+
 pub enum Reading {
     NotModified(Arc<ObjectInfo>),
     Content(Download),
@@ -34,6 +44,8 @@ pub struct Download {
     pub range: Option<Range<u64>>,
     /// The checksum of exactly the bytes selected, where one is known.
     pub checksum: Option<Checksum>,
+    /// How many parts the object has; 0 if it was written whole.
+    pub parts: usize,
     pub body: Box<dyn ByteStream>,
 }
 
@@ -55,6 +67,7 @@ pub fn read(
             (Some(range.clone()), info.checksum.filter(|_| range == (0..info.size)))
         }
         Selection::Whole | Selection::Range(..) => (None, info.checksum),
+        Selection::Part(_) if let Some(part) = &object.part => (Some(part.range.clone()), part.checksum),
         Selection::Part(1) if info.parts.is_empty() => (Some(0..info.size), info.checksum),
         Selection::Part(number) => {
             let index = usize::from(*number) - 1;
@@ -68,7 +81,13 @@ pub fn read(
     };
     let body = object.content.read(range.clone().unwrap_or(0..info.size));
     // An empty range cannot be written as a Content-Range.
-    Ok(Reading::Content(Download { range: range.filter(|range| !range.is_empty()), checksum, body, info }))
+    Ok(Reading::Content(Download {
+        range: range.filter(|range| !range.is_empty()),
+        checksum,
+        parts: object.part.map_or(info.parts.len(), |part| part.count),
+        body,
+        info,
+    }))
 }
 
 /// What a writer says about a new object.
@@ -77,10 +96,20 @@ pub struct NewObject {
     pub acl: Option<AclRequest>,
 }
 
+/// How the caller's files are made.
+pub(super) fn files<R>(permit: &Permit<R>) -> FileOwnership {
+    permit.caller().map(|caller| caller.files).unwrap_or_default()
+}
+
 /// Completes what a writer said about a new object.
 pub(super) fn adopt(permit: &Permit<Place>, new: NewObject) -> Result<Attributes> {
     let (owner, acl) = super::settings::own_new_object(permit, new.acl.as_ref())?;
-    let mut attributes = Attributes { owner: Some(owner), acl, ..new.attributes };
+    let mut attributes = Attributes {
+        owner: Some(owner).filter(|owner| *owner != permit.bucket.owner),
+        acl,
+        file: files(permit),
+        ..new.attributes
+    };
     if attributes.header(StoredHeader::ContentType).is_none() {
         attributes.headers.push((StoredHeader::ContentType, DEFAULT_CONTENT_TYPE.to_owned()));
     }
@@ -97,7 +126,7 @@ pub(super) async fn precheck(
         return Ok(());
     }
     let (backend, id) = service.locate(permit)?;
-    conditions.check(backend.open(&id).await?.as_ref().map(|object| &*object.info))
+    conditions.check(backend.open(&id, Want::default()).await?.as_ref().map(|object| &*object.info))
 }
 
 pub async fn put(

@@ -144,7 +144,9 @@ impl Policy {
             }
             statements.push(statement);
         }
-        let policy = Self { text: text.to_owned(), statements, is_public: false };
+        // Keys and variables alike spell it out, whatever escapes the text used.
+        let reads_tags = document.to_string().to_ascii_lowercase().contains("s3:existingobjecttag/");
+        let policy = Self { text: text.to_owned(), statements, reads_tags, is_public: false };
         let is_public = policy.public_statements().next().is_some();
         Ok(Self { is_public, ..policy })
     }

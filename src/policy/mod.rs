@@ -25,6 +25,8 @@ pub struct Policy {
     pub text: String,
     statements: Vec<Statement>,
 
+    /// Whether any condition or variable looks at an object's tags.
+    pub reads_tags: bool,
     pub is_public: bool,
 }
 

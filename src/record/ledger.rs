@@ -11,12 +11,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::write_private;
 use crate::config::ConfigError;
 use crate::model::BucketName;
 use crate::model::identity::AccountId;
 use crate::model::operation::Op;
 use crate::model::time::{self, Timestamp};
+use crate::private_file::write_private;
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
 const VERSION: u32 = 1;

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
 };
 
 use super::Record;
@@ -28,6 +29,15 @@ struct Series {
     sent: IntCounter,
 }
 
+pub struct CacheMetrics {
+    /// Hit, stale, miss, partial, revalidated, bypass.
+    pub requests: [IntCounter; 6],
+    pub from_cache: IntCounter,
+    pub from_origin: IntCounter,
+    pub evictions: IntCounterVec,
+    pub size: IntGaugeVec,
+}
+
 pub struct Metrics {
     registry: Registry,
     requests: IntCounterVec,
@@ -35,6 +45,7 @@ pub struct Metrics {
     received: IntCounterVec,
     sent: IntCounterVec,
     backend: HistogramVec,
+    pub cache: CacheMetrics,
     pub policy_audit: IntCounterVec,
     pub(super) in_flight: IntGauge,
     pub(super) dropped_log_lines: IntCounter,
@@ -60,7 +71,19 @@ impl Metrics {
                 HistogramVec::new(HistogramOpts::new(name, help).buckets(SECONDS.into()), &[label]),
             )
         };
+        let results = counters("cache_requests_total", "Reads of cached buckets.", &["result"])?;
+        let bytes =
+            counters("cache_bytes_total", "Bytes read from the cache, and fetched into it.", &["source"])?;
+        let cache = CacheMetrics {
+            requests: ["hit", "stale", "miss", "partial", "revalidated", "bypass"]
+                .map(|result| results.with_label_values(&[result])),
+            from_cache: bytes.with_label_values(&["cache"]),
+            from_origin: bytes.with_label_values(&["origin"]),
+            evictions: counters("cache_evictions_total", "Items dropped to make room.", &["tier"])?,
+            size: add(&registry, IntGaugeVec::new(Opts::new("cache_size_bytes", "Bytes held."), &["tier"]))?,
+        };
         Ok(Self {
+            cache,
             requests: counters("requests_total", "Requests answered.", &["operation", "status"])?,
             duration: timers(
                 "request_duration_seconds",

@@ -13,6 +13,7 @@ use self::ledger::{Line, Totals};
 pub use self::metrics::metrics;
 use crate::catalog::Identity;
 use crate::config::Config;
+use crate::model::cache::CacheStatus;
 use crate::model::identity::AccountId;
 use crate::model::operation::Op;
 use crate::model::time::Timestamp;
@@ -49,6 +50,7 @@ pub struct Record {
     pub key: Option<ObjectKey>,
     pub caller: Option<Arc<Identity>>,
     pub payer: Option<AccountId>,
+    pub cache: Option<CacheStatus>,
     pub status: u16,
     pub error: Option<S3Error>,
     pub bytes_in: u64,
@@ -70,6 +72,7 @@ impl Record {
             key: None,
             caller: None,
             payer: None,
+            cache: None,
             status: 0,
             error: None,
             bytes_in: 0,

@@ -13,6 +13,7 @@ pub async fn handle(service: &Service, request: &Request<'_>) -> Response {
     if !matches!(*request.method, Method::GET | Method::HEAD) {
         return plain(405, "method not allowed\n");
     }
+    service.cache.iter().for_each(|cache| cache.measure());
     match request.target.split('?').next() {
         Some("/healthz") => plain(200, "ok\n"),
         Some("/readyz") => {

@@ -83,7 +83,7 @@ async fn bucket_in_host(service: &Service, catalog: &Snapshot, host: &str) -> Re
     let Ok(name) = BucketName::new(&name) else { return Ok(None) };
     // Until the admin has listed the gateway's own names, this may be one of them. A bucket that another
     // account gave that name must not capture everyone's requests.
-    let bucket = service.existing(catalog, &name).await.ok().flatten().filter(|bucket| {
+    let bucket = Box::pin(service.named_by_host(catalog, &name)).await.filter(|bucket| {
         let admins =
             config.backends.get(&bucket.backend).is_some_and(|backend| backend.owner == bucket.owner);
         admins || bucket.origin != Origin::Created || !config.domains.is_empty()

@@ -7,7 +7,6 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use memchr::memmem;
 
-use super::rest::tagging;
 use crate::auth::Fields;
 use crate::model::head::Head;
 use crate::model::object::StoredHeader;
@@ -189,7 +188,7 @@ pub fn as_headers(fields: &Fields, real: &Head<'_>) -> Result<HeaderMap> {
         let (header, value) = match name.as_str() {
             "acl" => ("x-amz-acl", value),
             "tagging" => {
-                tags = tagging::parse(value.as_bytes(), Tags::MAX_ON_OBJECT)?.to_header();
+                tags = Tags::from_xml(value.as_bytes(), Tags::MAX_ON_OBJECT)?.to_header();
                 ("x-amz-tagging", &tags)
             }
             name if name.starts_with("x-amz-")

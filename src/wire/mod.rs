@@ -9,9 +9,8 @@ mod response;
 mod rest;
 mod route;
 mod sts;
-mod xml;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use http::{HeaderMap, Method};
 
@@ -21,16 +20,16 @@ use self::form::Form;
 use self::proxy::Origin;
 pub use self::response::{Body, Response};
 use self::rest::{Call, PostedForm};
-pub use self::xml::escape;
+
 use crate::auth::{Payload, Proof, Signed, Verifier};
 use crate::catalog::{Identity, Snapshot};
+use crate::model::cache::CacheStatus;
 use crate::model::head::Head;
-use crate::model::identity::AccountId;
 use crate::model::operation::{Op, Target};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::{Code, ObjectKey, Result};
-use crate::ops::{Requester, Service};
+use crate::ops::{Requester, Service, Trace};
 use crate::record::{Record, RequestId};
 
 /// A request as the server read it.
@@ -60,17 +59,19 @@ pub async fn handle(
     let (catalog, origin) = (service.catalog.snapshot(), Origin::of(&service.config, request, record.client));
     record.client = origin.client;
     let scene = Scene { service, catalog: &catalog, origin, id: record.id, now: record.time };
-    match scene.attempt(request, body, record).await {
+    let mut response = match scene.attempt(request, body, record).await {
         Ok(response) => response,
         Err(mut error) => {
             match &record.bucket {
                 Some(bucket) if error.code() == Code::NoSuchBucket && error.details().is_empty() => {
+                    service.forget_location(bucket);
                     (record.payer, error) = (None, error.detail("BucketName", bucket));
                 }
                 // A refusal is charged to the bucket's owner, and nothing is charged to a name that a client made up.
                 Some(bucket)
                     if service.config.keeps_usage
-                        && !matches!(error.code(), Code::NoSuchKey | Code::ServiceUnavailable) =>
+                        && error.code() != Code::NoSuchKey
+                        && error.code().status() < 500 =>
                 {
                     let owner = Box::pin(service.existing(&catalog, bucket))
                         .await
@@ -84,6 +85,30 @@ pub async fn handle(
             }
             Response::failure(error, record)
         }
+    };
+    if service.cache.is_some()
+        && record.bucket.as_ref().and_then(|name| catalog.bucket(name)).is_some_and(|bucket| bucket.cached)
+    {
+        // A caller who was refused learns nothing of what is cached.
+        let status = record.cache.filter(|_| response.status != 403).unwrap_or(CacheStatus::Bypass);
+        write_cache_status(&mut response, status);
+    }
+    response
+}
+
+/// RFC 9211.
+fn write_cache_status(response: &mut Response, status: CacheStatus) {
+    let value = match status {
+        CacheStatus::Hit(_) => "bucketgate; hit",
+        CacheStatus::StaleHit(_) => "bucketgate; hit; detail=stale",
+        CacheStatus::Miss => "bucketgate; fwd=uri-miss",
+        CacheStatus::Partial => "bucketgate; fwd=partial",
+        CacheStatus::Revalidated => "bucketgate; fwd=stale",
+        CacheStatus::Bypass => "bucketgate; fwd=bypass",
+    };
+    response.header("Cache-Status", value);
+    if let Some(age) = status.age() {
+        response.header("Age", itoa::Buffer::new().format(age.as_secs()));
     }
 }
 
@@ -144,8 +169,8 @@ impl<'a> Scene<'a> {
         let (identity, signed) =
             proof.signer.as_ref().map(|(credential, signed)| (&credential.identity, signed)).unzip();
         record.caller = identity.cloned();
-        let (facts, charge) = (self.facts(op, head, signed), OnceLock::new());
-        let requester = self.requester(identity, &facts, &charge);
+        let (facts, trace) = (self.facts(op, head, signed), Trace::default());
+        let requester = self.requester(identity, &facts, &trace);
         let call = Call {
             op,
             head,
@@ -156,8 +181,9 @@ impl<'a> Scene<'a> {
             form,
         };
         let mut answer = rest::dispatch(&call, &mut Payload { wire: body, rule: proof.payload }).await;
-        record.payer = charge.get().map(|(payer, _)| *payer);
-        if let (Ok(response), Some((_, true))) = (&mut answer, charge.get()) {
+        record.cache = trace.cache.get().copied();
+        record.payer = trace.charge.get().map(|(payer, _)| *payer);
+        if let (Ok(response), Some((_, true))) = (&mut answer, trace.charge.get()) {
             response.header("x-amz-request-charged", "requester");
         }
         answer
@@ -182,7 +208,7 @@ impl<'a> Scene<'a> {
         &self,
         identity: Option<&'r Arc<Identity>>,
         facts: &'r HttpFacts<'r>,
-        charge: &'r OnceLock<(AccountId, bool)>,
+        trace: &'r Trace,
     ) -> Requester<'r>
     where
         'a: 'r,
@@ -205,7 +231,7 @@ impl<'a> Scene<'a> {
             offers_to_pay: named("x-amz-request-payer")
                 .is_some_and(|payer| payer.eq_ignore_ascii_case("requester")),
             expected_owner: named("x-amz-expected-bucket-owner"),
-            charge,
+            trace,
         }
     }
 }

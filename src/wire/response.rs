@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 
-use super::xml::{DECLARATION, Xml};
 use crate::model::stream::ByteStream;
+use crate::model::xml::{DECLARATION, Xml};
 use crate::model::{Result, S3Error};
 use crate::record::{Record, RequestId};
 

@@ -51,7 +51,7 @@ fn is_unbuilt(method: &Method, target: Target, subresource: &str) -> bool {
 }
 
 fn is_parameter(name: &str) -> bool {
-    const KNOWN: [&str; 24] = [
+    const KNOWN: [&str; 25] = [
         "AWSAccessKeyId",
         "Expires",
         "Signature",
@@ -63,6 +63,7 @@ fn is_parameter(name: &str) -> bool {
         "delimiter",
         "encoding-type",
         "fetch-owner",
+        "key",
         "key-marker",
         "marker",
         "max-buckets",

@@ -1,8 +1,5 @@
 //! The Security Token Service's query protocol, served at the root of the S3 endpoint.
 
-use std::sync::OnceLock;
-
-use super::xml::Xml;
 use super::{Response, Scene, params};
 use crate::auth::Verifier;
 use crate::catalog::Identity;
@@ -11,9 +8,10 @@ use crate::model::operation::Op;
 use crate::model::stream::{self, ByteStream};
 use crate::model::time::{clamped, iso_date};
 use crate::model::uri::Query;
+use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error, sigv4};
 use crate::ops::sts::{self, Issued, RoleRequest};
-use crate::ops::{Requester, with_fact};
+use crate::ops::{Requester, Trace, with_fact};
 use crate::policy::Key;
 use crate::record::Record;
 
@@ -84,8 +82,8 @@ async fn attempt(
 
     let http = scene.facts(op, head, Some(signed));
     let named = with_fact(&http, Key::RoleSessionName, get("RoleSessionName"));
-    let (facts, charge) = (with_fact(&named, Key::ExternalId, get("ExternalId")), OnceLock::new());
-    let requester = Requester { facts: &facts, ..scene.requester(Some(&caller.identity), &http, &charge) };
+    let (facts, trace) = (with_fact(&named, Key::ExternalId, get("ExternalId")), Trace::default());
+    let requester = Requester { facts: &facts, ..scene.requester(Some(&caller.identity), &http, &trace) };
     let seconds = params::number("DurationSeconds", get("DurationSeconds"))?;
     let (names, issued) = match op {
         Op::AssumeRole => {

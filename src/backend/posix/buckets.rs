@@ -10,8 +10,9 @@ use rustix::io::Errno;
 
 use super::confine::{self, BucketDir};
 use super::volume::Volume;
-use super::{dirs, layout};
+use super::{dirs, layout, ownership};
 use crate::model::listing::ListQuery;
+use crate::model::object::FileOwnership;
 use crate::model::time::{self, Timestamp};
 use crate::model::{BucketName, Code, Result};
 
@@ -24,7 +25,7 @@ pub fn created(dir: impl AsFd) -> Result<Timestamp> {
 }
 
 pub fn list(volume: &Volume) -> Result<Vec<(String, Timestamp)>> {
-    let names = dirs::names(&volume.root, Path::new(""), usize::MAX)?;
+    let names = dirs::names(volume.root()?, Path::new(""), usize::MAX)?;
     let names = names.into_iter().filter_map(|name| name.into_string().ok());
     let describe = |name: String| {
         BucketName::new(&name).ok()?;
@@ -34,13 +35,20 @@ pub fn list(volume: &Volume) -> Result<Vec<(String, Timestamp)>> {
     Ok(names.filter_map(describe).collect())
 }
 
-pub fn create(volume: &Volume, name: &str) -> Result<()> {
-    match fs::mkdirat(&volume.root, name, Mode::from(0o777)) {
+pub fn create(volume: &Volume, name: &str, files: FileOwnership) -> Result<()> {
+    let root = volume.root()?;
+    match fs::mkdirat(&root, name, Mode::from(0o777)) {
         Err(Errno::EXIST) => {
-            Err(Code::BucketAlreadyExists.with("The name is taken in the backend's directory."))
+            return Err(Code::BucketAlreadyExists.with("The name is taken in the backend's directory."));
         }
-        made => Ok(volume.sync_dir(made.map(|()| &volume.root)?)?),
+        made => made?,
     }
+    ownership::of_directory(&root, Path::new(name), files.or(volume.settings.ownership)).inspect_err(
+        |_| {
+            let _ = fs::unlinkat(&root, name, AtFlags::REMOVEDIR);
+        },
+    )?;
+    Ok(volume.sync_dir(root)?)
 }
 
 /// Removes a bucket that has no keys, with its empty directories and unfinished uploads. Of a bucket that is a
@@ -51,7 +59,7 @@ pub fn delete(volume: &Volume, name: &str, due: Instant) -> Result<()> {
         return Err(Code::BucketNotEmpty.into());
     }
     let is_link =
-        confine::kind(&fs::statat(&volume.root, name, AtFlags::SYMLINK_NOFOLLOW)?) == FileType::Symlink;
+        confine::kind(&fs::statat(&bucket.root, name, AtFlags::SYMLINK_NOFOLLOW)?) == FileType::Symlink;
     let leftovers = if is_link { Vec::new() } else { survey(&bucket)? };
     let removed = (|| {
         if let Some(own) = confine::present(confine::open_dir(&bucket.fd, Path::new(layout::OWN)))? {
@@ -64,12 +72,12 @@ pub fn delete(volume: &Volume, name: &str, due: Instant) -> Result<()> {
                 confine::open_dir(&bucket.fd, parent).and_then(|dir| fs::unlinkat(dir, name, *flags)),
             )?;
         }
-        fs::unlinkat(&volume.root, name, if is_link { AtFlags::empty() } else { AtFlags::REMOVEDIR })
+        fs::unlinkat(&bucket.root, name, if is_link { AtFlags::empty() } else { AtFlags::REMOVEDIR })
     })();
     match removed {
         Err(Errno::NOTEMPTY | Errno::EXIST) => Err(Code::BucketNotEmpty.into()),
         Err(Errno::BUSY) => Err(Code::AccessDenied.with("The bucket's directory is a mount point.")),
-        removed => Ok(volume.sync_dir(removed.map(|()| &volume.root)?)?),
+        removed => Ok(volume.sync_dir(removed.map(|()| &bucket.root)?)?),
     }
 }
 

@@ -128,6 +128,8 @@ pub struct BucketDir {
     pub fd: OwnedFd,
     /// The path by which it was opened.
     pub path: PathBuf,
+    /// The backend's root.
+    pub root: std::sync::Arc<OwnedFd>,
 }
 
 /// How far a path leads through directories.

@@ -11,8 +11,10 @@ use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, present};
 use super::layout::{MADE, OWN};
+use super::ownership;
 use super::volume::Volume;
 use crate::config::Metadata;
+use crate::model::object::FileOwnership;
 
 const MADE_XATTR: &str = "user.bucketgate.made";
 
@@ -50,7 +52,12 @@ pub fn nearest(bucket: &BucketDir, path: &Path) -> io::Result<OwnedFd> {
 
 /// Opens the directory at `path`, making what is missing, and gives its real path. `None` if something else is
 /// in the way. `NOENT` and `NOTDIR` mean that the tree changed meanwhile.
-pub fn ensure(volume: &Volume, bucket: &BucketDir, path: &Path) -> io::Result<Option<(OwnedFd, PathBuf)>> {
+pub fn ensure(
+    volume: &Volume,
+    bucket: &BucketDir,
+    path: &Path,
+    files: FileOwnership,
+) -> io::Result<Option<(OwnedFd, PathBuf)>> {
     if let Some(dir) = present(confine::open_dir(&bucket.fd, path))? {
         return Ok(Some((dir, path.to_owned())));
     }
@@ -69,9 +76,12 @@ pub fn ensure(volume: &Volume, bucket: &BucketDir, path: &Path) -> io::Result<Op
         if made
             && !real.starts_with(OWN)
             && let Err(error) = mark(volume, &child)
+                .map_err(io::Error::from)
+                .and_then(|()| ownership::of_directory(&dir, Path::new(name), files))
         {
+            let _ = fs::unlinkat(&child, MADE, AtFlags::empty());
             let _ = fs::unlinkat(&dir, name, AtFlags::REMOVEDIR);
-            return Err(error.into());
+            return Err(error);
         }
         volume.sync_dir(&dir)?;
         dir = child;

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait};
 use super::layout::OWN;
-use super::volume::Volume;
+
 use crate::backend::ObjectId;
 
 const LOCK_FILE: &str = ".bucketgate/lock";
@@ -25,8 +25,8 @@ pub struct KeyLock {
 
 impl KeyLock {
     /// With [`Wait::Never`] it fails rather than wait for another holder.
-    pub fn take(volume: &Volume, bucket: &BucketDir, id: &ObjectId, wait: Wait) -> io::Result<Self> {
-        let file = match open(&volume.root) {
+    pub fn take(bucket: &BucketDir, id: &ObjectId, wait: Wait) -> io::Result<Self> {
+        let file = match open(&bucket.root) {
             // A root that only holds links to shares need not be writable.
             Err(Errno::ACCESS | Errno::PERM | Errno::ROFS) => open(&bucket.fd),
             opened => opened,

@@ -9,9 +9,9 @@ use rustix::io::Errno;
 
 use super::confine::{self, Wait, present};
 use super::layout::SIDECARS;
-use super::record::{self, Record, Stamp};
 use super::staging::Staged;
 use super::volume::Volume;
+use crate::backend::record::{self, Record, Stamp};
 use crate::config::Metadata;
 use crate::model::Result;
 use crate::sys;

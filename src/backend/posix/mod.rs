@@ -9,9 +9,9 @@ mod list;
 mod lock;
 mod meta;
 mod multipart;
+mod ownership;
 mod read;
 mod receive;
-mod record;
 mod snapshot;
 mod staging;
 mod volume;
@@ -28,14 +28,14 @@ use rustix::io::Errno;
 
 use self::volume::Volume;
 use super::pool::Pool;
-use super::{Amendment, Backend, Object, ObjectId, Source, Uploads};
+use super::{Amendment, Backend, Object, ObjectId, Source, Uploads, Want};
 use crate::config::PosixSettings;
-use crate::model::Result;
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
-use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
+use crate::model::{Code, Result};
 
 /// How often a step is repeated when someone removes or replaces a directory under it.
 const MAX_RACES: usize = 32;
@@ -67,6 +67,19 @@ impl Posix {
         self.pool.run(move || job(&volume))
     }
 
+    /// Runs a job that changes nothing, again if it met a stale handle: by then the client has dropped that.
+    fn look<T, F>(&self, job: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: Fn(&Volume) -> Result<T> + Send + 'static,
+    {
+        self.run(move |volume| {
+            job(volume).or_else(|error| {
+                if error.code() == Code::ServiceUnavailable { job(volume) } else { Err(error) }
+            })
+        })
+    }
+
     fn due(&self) -> Instant {
         Instant::now() + self.pool.deadline()
     }
@@ -90,9 +103,9 @@ impl Backend for Posix {
         .await
     }
 
-    async fn create_bucket(&self, bucket: &Source) -> Result<()> {
+    async fn create_bucket(&self, bucket: &Source, files: FileOwnership) -> Result<()> {
         let name = bucket.clone();
-        self.run(move |volume| buckets::create(volume, &name)).await
+        self.run(move |volume| buckets::create(volume, &name, files)).await
     }
 
     async fn delete_bucket(&self, bucket: &Source) -> Result<()> {
@@ -102,19 +115,19 @@ impl Backend for Posix {
 
     async fn list(&self, bucket: &Source, query: &ListQuery) -> Result<Page<ObjectInfo>> {
         let (name, query, due) = (bucket.clone(), query.clone(), self.due());
-        self.run(move |volume| list::page(volume, &volume.bucket(&name)?, &query, due)).await
+        self.look(move |volume| list::page(volume, &volume.bucket(&name)?, &query, due)).await
     }
 
-    async fn open(&self, id: &ObjectId) -> Result<Option<Object>> {
+    async fn open(&self, id: &ObjectId, _: Want<'_>) -> Result<Option<Object>> {
         let started = Instant::now();
         let mut found = read::find_at_once(&self.volume, id);
         if found.is_some() {
             self.pool.observe(started);
         } else {
             let id = id.clone();
-            found = self.run(move |volume| read::find(&volume.bucket(&id.bucket)?, &id.key)).await?;
+            found = self.look(move |volume| read::find(&volume.bucket(&id.bucket)?, &id.key)).await?;
         }
-        Ok(found.map(|found| found.into_object(&self.volume, self.pool.clone())))
+        Ok(found.map(|found| found.into_object(&self.volume, &self.pool, id)))
     }
 
     async fn put(
@@ -124,8 +137,9 @@ impl Backend for Posix {
         attributes: Attributes,
         conditions: WriteConditions,
     ) -> Result<ObjectInfo> {
-        let (target, id) = (id.clone(), id.clone());
-        let start = move |volume: &Volume| write::stage(&volume.bucket(&target.bucket)?, &target.key);
+        let (target, id, files) = (id.clone(), id.clone(), attributes.file);
+        let start =
+            move |volume: &Volume| write::stage(volume, &volume.bucket(&target.bucket)?, &target.key, files);
         let received = self.receive(body, start).await?;
         let (size, etag, checksum) = body.summary()?;
         let info = ObjectInfo {

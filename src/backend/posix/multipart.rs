@@ -12,40 +12,28 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rustix::fs;
-use serde::{Deserialize, Serialize};
 
 use super::confine::{self, BucketDir, Wait, present};
 use super::layout::{self, UPLOADS};
-use super::record::{self, Record, Stamp};
 use super::staging::Staged;
 use super::volume::Volume;
 use super::{Posix, dirs, retry_races, write};
+use crate::backend::record::{self, Manifest, Record, Stamp};
 use crate::backend::{ObjectId, Source, Uploads};
-use crate::model::checksum::{Algorithm, ChecksumType};
+
 use crate::model::condition::WriteConditions;
-use crate::model::identity::AccountId;
+
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{Part, PendingUpload};
 use crate::model::object::{Attributes, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
-use crate::model::{Code, ETag, ObjectKey, Result, S3Error, random_bytes};
+use crate::model::{Code, Result, S3Error, random_bytes};
 
 const MANIFEST: &str = "upload";
 const MAX_MANIFEST: u64 = 256 << 10;
 /// The most that one job copies, so that each stays within the backend's deadline.
 const COPY_STEP: u64 = 64 << 20;
-
-#[derive(Serialize, Deserialize)]
-struct Manifest {
-    key: String,
-    /// The algorithm, and whether its checksum is composite.
-    checksum: Option<(u8, bool)>,
-    /// The future object's attributes, stamped with the time at which the upload began.
-    record: Record,
-    initiator: Option<AccountId>,
-    context: Vec<(String, String)>,
-}
 
 fn no_such_upload(upload: &str) -> S3Error {
     Code::NoSuchUpload.error().detail("UploadId", upload)
@@ -63,24 +51,8 @@ fn read_manifest(bucket: &BucketDir, upload: &str) -> Result<(OwnedFd, PendingUp
     if let Some((file, _)) = present(confine::open_regular(&dir, Path::new(MANIFEST), Wait::Allowed))? {
         file.take(MAX_MANIFEST).read_to_end(&mut bytes)?;
     }
-    let manifest: Manifest = record::decode(&bytes).ok_or_else(|| no_such_upload(upload))?;
-    let checksum = manifest.checksum.and_then(|(algorithm, composite)| {
-        let kind = if composite { ChecksumType::Composite } else { ChecksumType::FullObject };
-        Some((*Algorithm::ALL.get(usize::from(algorithm))?, kind))
-    });
-    let (key, info) = (ObjectKey::new(&manifest.key)?, manifest.record.into_info());
-    Ok((
-        dir,
-        PendingUpload {
-            id: upload.to_owned(),
-            key,
-            initiated: info.modified,
-            checksum,
-            attributes: info.attributes,
-            initiator: manifest.initiator,
-            context: manifest.context,
-        },
-    ))
+    let pending = record::decode::<Manifest>(&bytes).and_then(|manifest| manifest.read(upload));
+    Ok((dir, pending.ok_or_else(|| no_such_upload(upload))?))
 }
 
 fn find(volume: &Volume, id: &ObjectId, upload: &str) -> Result<(BucketDir, OwnedFd, PendingUpload)> {
@@ -138,21 +110,13 @@ impl Uploads for Posix {
     async fn create(&self, bucket: &Source, upload: PendingUpload) -> Result<String> {
         // Ids sort by time, which is the order in which the uploads of one key are listed.
         let id = format!("{:016x}{}", upload.initiated.as_nanosecond(), hex::encode(random_bytes::<8>()?));
-        let template = ObjectInfo::new(0, upload.initiated, ETag::new(""), upload.attributes);
-        let manifest = record::encode(&Manifest {
-            key: upload.key.to_string(),
-            checksum: upload
-                .checksum
-                .map(|(algorithm, kind)| (algorithm as u8, kind == ChecksumType::Composite)),
-            record: Record::new(Stamp::at(0, upload.initiated), &template),
-            initiator: upload.initiator,
-            context: upload.context,
-        })?;
+        let manifest = record::encode(&Manifest::new(upload))?;
         let bucket = bucket.clone();
         self.run(move |volume| {
             let (bucket, path) = (volume.bucket(&bucket)?, Path::new(UPLOADS).join(&id));
             let written = retry_races(|| {
-                let (dir, _) = dirs::ensure(volume, &bucket, &path)?.ok_or(io::ErrorKind::NotADirectory)?;
+                let (dir, _) = dirs::ensure(volume, &bucket, &path, Default::default())?
+                    .ok_or(io::ErrorKind::NotADirectory)?;
                 let mut staged = Staged::named(dir.try_clone()?)?;
                 staged.append(&manifest)?;
                 volume.sync_file(&staged.file)?;
@@ -167,7 +131,7 @@ impl Uploads for Posix {
 
     async fn find(&self, id: &ObjectId, upload: &str) -> Result<PendingUpload> {
         let (id, upload) = (id.clone(), upload.to_owned());
-        self.run(move |volume| Ok(find(volume, &id, &upload)?.2)).await
+        self.look(move |volume| Ok(find(volume, &id, &upload)?.2)).await
     }
 
     async fn list(
@@ -218,10 +182,11 @@ impl Uploads for Posix {
     async fn put_part(
         &self,
         id: &ObjectId,
-        upload: &str,
+        upload: &PendingUpload,
         number: u16,
         body: &mut Upload<'_>,
     ) -> Result<Part> {
+        let upload = &upload.id;
         let (source, name) = (id.bucket.clone(), upload.to_owned());
         // Staged beside the upload's directory, so that an abort meanwhile can still remove that.
         let start = move |volume: &Volume| {
@@ -254,7 +219,7 @@ impl Uploads for Posix {
 
     async fn parts(&self, id: &ObjectId, upload: &str, after: u16, limit: usize) -> Result<Vec<Part>> {
         let (id, upload) = (id.clone(), upload.to_owned());
-        self.run(move |volume| {
+        self.look(move |volume| {
             let (_, dir, _) = find(volume, &id, &upload)?;
             let names = dirs::names(&dir, Path::new(""), usize::MAX)?;
             let mut numbers: Vec<u16> = names.iter().filter_map(|name| name.to_str()?.parse().ok()).collect();
@@ -274,11 +239,11 @@ impl Uploads for Posix {
         info: ObjectInfo,
         conditions: WriteConditions,
     ) -> Result<ObjectInfo> {
-        let (target, name) = (id.clone(), upload.to_owned());
+        let (target, name, files) = (id.clone(), upload.to_owned(), info.attributes.file);
         let mut joining = self
             .run(move |volume| {
                 let (bucket, dir, _) = find(volume, &target, &name)?;
-                let staged = write::stage(&bucket, &target.key)?;
+                let staged = write::stage(volume, &bucket, &target.key, files)?;
                 Ok(Joining { dir, staged, parts: parts.into_iter(), current: None, upload: name.into() })
             })
             .await?;

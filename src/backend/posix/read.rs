@@ -13,10 +13,10 @@ use rustix::fs::{self, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait, present};
-use super::record::{self, Stamp};
 use super::volume::{Medium, Volume};
 use super::{layout, meta};
 use crate::backend::pool::Pool;
+use crate::backend::record::{self, Stamp};
 use crate::backend::{Content, Object, ObjectId};
 use crate::model::object::ObjectInfo;
 use crate::model::stream::{ByteStream, FileSpan};
@@ -92,11 +92,8 @@ pub fn find(bucket: &BucketDir, key: &str) -> Result<Option<Found>> {
 
 /// Finds an ordinary file without waiting for storage. `None` says nothing about the key.
 pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<Found> {
-    if volume.medium == Medium::Network {
-        return None;
-    }
-    let path = layout::plain_path(&id.key)?;
-    match open_described(&volume.root, &id.key, Path::new(&*id.bucket).join(&path), Wait::Never) {
+    let (root, path) = (volume.held.as_ref()?, layout::plain_path(&id.key)?);
+    match open_described(root, &id.key, Path::new(&*id.bucket).join(&path), Wait::Never) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => {
             open_described(volume.bucket_at_once(&id.bucket)?.fd, &id.key, path, Wait::Never).ok()
         }
@@ -105,10 +102,18 @@ pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<Found> {
 }
 
 impl Found {
-    pub fn into_object(self, volume: &Volume, pool: Arc<Pool>) -> Object {
-        let medium = volume.medium_of(self.stat.st_dev);
-        let reader = Reader { file: Some(Arc::new(self.file)), medium, pool, range: 0..0, started: false };
-        Object { info: Arc::new(self.info), content: Box::new(reader) }
+    pub fn into_object(self, volume: &Arc<Volume>, pool: &Arc<Pool>, id: &ObjectId) -> Object {
+        let (medium, info) = (volume.medium_of(self.stat.st_dev), Arc::new(self.info));
+        let again = (medium == Medium::Network).then(|| (volume.clone(), id.clone(), info.clone()));
+        let reader = Reader {
+            file: Some(Arc::new(self.file)),
+            medium,
+            pool: pool.clone(),
+            again,
+            range: 0..0,
+            started: false,
+        };
+        Object { info, content: Box::new(reader), part: None }
     }
 }
 
@@ -117,6 +122,8 @@ struct Reader {
     file: Option<Arc<File>>,
     medium: Medium,
     pool: Arc<Pool>,
+    /// How to find the file again when its handle goes stale, as one on a network can.
+    again: Option<(Arc<Volume>, ObjectId, Arc<ObjectInfo>)>,
     range: Range<u64>,
     started: bool,
 }
@@ -144,8 +151,27 @@ impl ByteStream for Reader {
         let bytes = match self.read_at_once(offset, length) {
             Some(bytes) => bytes,
             None => {
-                let file = file.clone();
-                self.pool.run(move || Ok(sys::read_at(&file, offset, length, false)?)).await?
+                let (file, again) = (file.clone(), self.again.clone());
+                let (file, bytes) = self
+                    .pool
+                    .run(move || match (sys::read_at(&file, offset, length, false), again) {
+                        (Err(error), Some((volume, id, info)))
+                            if Errno::from_io_error(&error) == Some(Errno::STALE) =>
+                        {
+                            let found = find(&volume.bucket(&id.bucket)?, &id.key)?.filter(|found| {
+                                (&found.info.etag, found.info.size) == (&info.etag, info.size)
+                            });
+                            let file = found.ok_or_else(crate::backend::changed)?.file;
+                            let bytes = sys::read_at(&file, offset, length, false)?;
+                            Ok((Arc::new(file), bytes))
+                        }
+                        (read, _) => Ok((file, read?)),
+                    })
+                    .await?;
+                if let Some(stale) = self.file.replace(file).filter(|old| Arc::strong_count(old) == 1) {
+                    self.pool.discard(stale);
+                }
+                bytes
             }
         };
         if bytes.is_empty() {

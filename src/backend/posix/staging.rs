@@ -10,8 +10,9 @@ use bytes::Bytes;
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::layout;
 use super::volume::Volume;
+use super::{layout, ownership};
+use crate::model::object::FileOwnership;
 
 /// The umask, or a default ACL, takes its bits from this.
 const FILE_MODE: u32 = 0o666;
@@ -46,6 +47,11 @@ impl Staged {
             // This gives the real error too, where there is one.
             _ => Self::named(dir),
         }
+    }
+
+    /// Gives the file its owner, group and mode, before it has any bytes.
+    pub fn owned(self, files: FileOwnership) -> io::Result<Self> {
+        ownership::of_file(&self.file, &self.dir, files).map(|()| self)
     }
 
     pub fn has_name(&self) -> bool {
@@ -89,8 +95,8 @@ impl Staged {
     }
 
     /// A copy in a directory on another filesystem, which a rename cannot reach.
-    pub fn copy_to(&mut self, dir: OwnedFd) -> io::Result<Self> {
-        let mut copy = Self::unnamed(dir)?;
+    pub fn copy_to(&mut self, dir: OwnedFd, files: FileOwnership) -> io::Result<Self> {
+        let mut copy = Self::unnamed(dir)?.owned(files)?;
         self.file.rewind()?;
         io::copy(&mut self.file, &mut copy.file)?;
         Ok(copy)
@@ -119,6 +125,10 @@ impl Staged {
             // Some filesystems have no hard links.
             Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => {
                 fs::renameat_with(&self.dir, temporary, dir, name, RenameFlags::NOREPLACE)?;
+            }
+            // NFS can answer the repeat of a request whose first try succeeded.
+            Err(Errno::EXIST) if fs::fstat(&self.file).is_ok_and(|stat| stat.st_nlink == 2) => {
+                self.remove_name()
             }
             linked => {
                 linked?;

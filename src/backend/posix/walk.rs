@@ -10,10 +10,10 @@ use rustix::fs::{self, AtFlags, FileType};
 use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait};
-use super::record::{self, Stamp};
 use super::snapshot::{self, Entry, Kind, Snapshot, Spelling};
 use super::volume::Volume;
 use super::{dirs, layout, meta};
+use crate::backend::record::{self, Stamp};
 use crate::model::listing::ListQuery;
 use crate::model::object::ObjectInfo;
 use crate::model::{Code, ObjectKey, Result};

@@ -10,13 +10,13 @@ use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait, present};
 use super::lock::KeyLock;
-use super::record::{Record, Stamp};
 use super::staging::Staged;
 use super::volume::Volume;
 use super::{dirs, layout, meta, read, retry_races};
+use crate::backend::record::{Record, Stamp};
 use crate::backend::{Amendment, ObjectId};
 use crate::model::condition::WriteConditions;
-use crate::model::object::ObjectInfo;
+use crate::model::object::{FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::{Code, Result};
 
@@ -24,9 +24,10 @@ use crate::model::{Code, Result};
 const COARSEST_TICK: i64 = 2;
 
 /// Starts the file that will become `key`.
-pub fn stage(bucket: &BucketDir, key: &str) -> Result<Staged> {
+pub fn stage(volume: &Volume, bucket: &BucketDir, key: &str, files: FileOwnership) -> Result<Staged> {
     let path = layout::plain_path(key).unwrap_or_default();
-    Ok(retry_races(|| Staged::unnamed(dirs::nearest(bucket, confine::split(&path).0)?))?)
+    Ok(retry_races(|| Staged::unnamed(dirs::nearest(bucket, confine::split(&path).0)?))?
+        .owned(files.or(volume.settings.ownership))?)
 }
 
 /// A file that is ready to be published.
@@ -51,6 +52,8 @@ fn seal(volume: &Volume, staged: Staged, info: &ObjectInfo, unlike: Option<Stamp
         fs::fstat(&staged.file).map(|stat| Stamp::of(&stat))
     };
     let earlier = |stamp: Stamp| Stamp { seconds: stamp.seconds - COARSEST_TICK, ..stamp };
+    // First, since bytes that reach the server later would move the mtime again.
+    let remote = volume.flush(&staged.file)?;
     let mut stamp = set_time(Stamp::at(info.size, info.modified))?;
     if stamp.nanoseconds % 1_000_000 == 0 {
         stamp = set_time(earlier(stamp))?;
@@ -63,7 +66,9 @@ fn seal(volume: &Volume, staged: Staged, info: &ObjectInfo, unlike: Option<Stamp
     }
     let record = Record::new(stamp, info);
     let in_xattr = meta::write_xattr(volume, &staged.file, &record)?;
-    volume.sync_file(&staged.file)?;
+    if remote || volume.is_durable() {
+        volume.sync_file(&staged.file)?;
+    }
     Ok(Sealed { staged, record, in_xattr })
 }
 
@@ -89,9 +94,14 @@ impl Slot {
         Ok((reached == Some(FileType::RegularFile)).then_some(Self { dir, path, occupied: true }))
     }
 
-    fn prepare(volume: &Volume, bucket: &BucketDir, path: &Path) -> io::Result<Option<Self>> {
+    fn prepare(
+        volume: &Volume,
+        bucket: &BucketDir,
+        path: &Path,
+        files: FileOwnership,
+    ) -> io::Result<Option<Self>> {
         let (parent, name) = confine::split(path);
-        match dirs::ensure(volume, bucket, parent)? {
+        match dirs::ensure(volume, bucket, parent, files)? {
             Some((dir, real)) => Self::new(bucket, dir, real.join(name)),
             None => Ok(None),
         }
@@ -125,7 +135,8 @@ pub fn put_at_once(
     let Some(bucket) = volume.bucket_at_once(&id.bucket) else { return Ok(false) };
     let (parent, name) = confine::split(&path);
     let dir = confine::open(&bucket.fd, parent, fs::OFlags::PATH | fs::OFlags::DIRECTORY, Wait::Never);
-    let Some(mut staged) = dir.ok().and_then(|dir| Staged::unnamed(dir).ok()) else { return Ok(false) };
+    let Some(staged) = dir.ok().and_then(|dir| Staged::unnamed(dir).ok()) else { return Ok(false) };
+    let mut staged = staged.owned(info.attributes.file.or(volume.settings.ownership))?;
     staged.append_all(volume, body)?;
     let mut sealed = seal(volume, staged, info, None)?;
     // Making a key that has no file anywhere replaces nothing, so `link` alone settles any race.
@@ -134,7 +145,7 @@ pub fn put_at_once(
     if sealed.in_xattr && conditions.is_empty() && no_escaped_keys() && sealed.staged.link_in_place(name) {
         return Ok(true);
     }
-    let Ok(lock) = KeyLock::take(volume, &bucket, id, Wait::Never) else { return Ok(false) };
+    let Ok(lock) = KeyLock::take(&bucket, id, Wait::Never) else { return Ok(false) };
     commit(volume, &bucket, id, (sealed, lock), info, conditions).map(|()| true)
 }
 
@@ -149,14 +160,7 @@ pub fn publish(
 ) -> Result<ObjectInfo> {
     info.modified = Timestamp::now();
     let sealed = seal(volume, staged, &info, None)?;
-    commit(
-        volume,
-        bucket,
-        id,
-        (sealed, KeyLock::take(volume, bucket, id, Wait::Allowed)?),
-        &info,
-        conditions,
-    )?;
+    commit(volume, bucket, id, (sealed, KeyLock::take(bucket, id, Wait::Allowed)?), &info, conditions)?;
     Ok(info)
 }
 
@@ -207,6 +211,7 @@ struct Placing<'a> {
 
 impl Placing<'_> {
     fn place(&self, mut sealed: Sealed, plain: Option<&Path>, escaped: &Path) -> Result<Slot> {
+        let files = self.info.attributes.file.or(self.volume.settings.ownership);
         let unlike = self.previous.as_ref().map(|record| record.stamp);
         // A sidecar tells the new file from the old by their stamps alone.
         if !sealed.in_xattr && unlike == Some(sealed.record.stamp) {
@@ -215,7 +220,7 @@ impl Placing<'_> {
         for _ in 0..super::MAX_RACES {
             let slot = retry_races(|| {
                 for path in plain.into_iter().chain([escaped]) {
-                    if let Some(slot) = Slot::prepare(self.volume, self.bucket, path)? {
+                    if let Some(slot) = Slot::prepare(self.volume, self.bucket, path, files)? {
                         return Ok(slot);
                     }
                 }
@@ -246,7 +251,7 @@ impl Placing<'_> {
                     return Err(Code::PreconditionFailed.error().detail("Condition", "If-None-Match"));
                 }
                 Err(Errno::XDEV) => {
-                    sealed = seal(self.volume, sealed.staged.copy_to(slot.dir)?, self.info, unlike)?
+                    sealed = seal(self.volume, sealed.staged.copy_to(slot.dir, files)?, self.info, unlike)?
                 }
                 // The directory was pruned, or a directory took the name, since we looked.
                 Err(Errno::NOENT | Errno::ISDIR | Errno::EXIST | Errno::STALE) => {}
@@ -268,7 +273,7 @@ fn remove(volume: &Volume, bucket: &BucketDir, slot: &Slot) -> Result<()> {
 
 pub fn delete(volume: &Volume, id: &ObjectId, conditions: &WriteConditions) -> Result<()> {
     let bucket = volume.bucket(&id.bucket)?;
-    let _lock = KeyLock::take(volume, &bucket, id, Wait::Allowed)?;
+    let _lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
     if !conditions.is_empty() {
         let Some(current) = read::find(&bucket, &id.key)? else { return Ok(()) };
         conditions.check(Some(&current.info))?;
@@ -289,7 +294,7 @@ pub fn amend(
     change: Amendment,
 ) -> Result<ObjectInfo> {
     let bucket = volume.bucket(&id.bucket)?;
-    let lock = KeyLock::take(volume, &bucket, id, Wait::Allowed)?;
+    let lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
     let mut found = read::find(&bucket, &id.key)?.ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
     change(&mut found.info);
@@ -297,7 +302,7 @@ pub fn amend(
     let own_path = layout::plain_path(&id.key).is_some_and(|path| path == found.path)
         || found.path.starts_with(layout::OWN);
     if found.stat.st_nlink > 1 || !own_path {
-        let mut staged = stage(&bucket, &id.key)?;
+        let mut staged = stage(volume, &bucket, &id.key, found.info.attributes.file)?;
         staged.append_file(volume, &found.file, found.info.size)?;
         drop(found.file);
         commit(

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::ownership::{DirMode, FileMode, Owner, OwningGroup, file_ownership};
 use crate::config::source::Source;
 use crate::config::units::Span;
 use crate::config::{Config, ConfigError, Role, UserConfig};
@@ -24,6 +25,10 @@ pub struct AccountEntry {
     secret_key: Option<Spanned<Secret>>,
     secret_key_file: Option<Spanned<PathBuf>>,
     secret_key_env: Option<Spanned<String>>,
+    file_owner: Option<Owner>,
+    file_group: Option<OwningGroup>,
+    file_mode: Option<FileMode>,
+    dir_mode: Option<DirMode>,
 }
 
 impl AccountEntry {
@@ -33,6 +38,7 @@ impl AccountEntry {
         let mut account = Account {
             email: self.email,
             max_buckets: self.max_buckets,
+            files: file_ownership!(self),
             ..Account::new(self.name.get_ref(), self.id)
         };
         account.canonical_id = self.canonical_id.unwrap_or(account.canonical_id);
@@ -56,6 +62,10 @@ pub struct UserEntry {
     secret_key: Option<Spanned<Secret>>,
     secret_key_file: Option<Spanned<PathBuf>>,
     secret_key_env: Option<Spanned<String>>,
+    file_owner: Option<Owner>,
+    file_group: Option<OwningGroup>,
+    file_mode: Option<FileMode>,
+    dir_mode: Option<DirMode>,
 }
 
 impl UserEntry {
@@ -69,6 +79,7 @@ impl UserEntry {
             account,
             name: self.name.into_inner(),
             key,
+            files: file_ownership!(self),
             policies: policies(source, &self.policies)?,
         });
         Ok(())

@@ -3,14 +3,15 @@
 use serde::Deserialize;
 
 use super::Call;
+use crate::backend::Want;
 use crate::catalog::BucketSettings;
 use crate::model::acl::{Acl, AclRequest, Canned, Grant, Grantee, MAX_GRANTS, Permission};
 use crate::model::identity::{Account, AccountId};
 use crate::model::stream::ByteStream;
+use crate::model::xml::{self, Xml};
 use crate::model::{Code, Result, S3Error};
 use crate::ops::settings;
 use crate::wire::Response;
-use crate::wire::xml::{self, Xml};
 
 const AS_GROUP: &str = " xmlns:xsi=\"http://www.w3.org/2001/XMLSchema-instance\" xsi:type=\"Group\"";
 const AS_USER: &str = " xmlns:xsi=\"http://www.w3.org/2001/XMLSchema-instance\" xsi:type=\"CanonicalUser\"";
@@ -201,13 +202,13 @@ pub async fn set_on_bucket(call: &Call<'_>, body: &mut dyn ByteStream) -> Result
 }
 
 pub async fn of_object(call: &Call<'_>) -> Result<Response> {
-    let (place, object) = call.object().await?;
+    let (place, object) = call.object(Want::default()).await?;
     let attributes = &object.info.attributes;
     Ok(document(call, place.bucket.owner_of(attributes), &attributes.acl, &place.bucket.settings))
 }
 
 pub async fn set_on_object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    let (permit, object) = call.object().await?;
+    let (permit, object) = call.object(Want::default()).await?;
     let request = requested(call, body, permit.bucket.owner_of(&object.info.attributes)).await?;
     settings::set_object_acl(call.service(), &permit, &object.info, &request).await?;
     Ok(Response::new(200))

@@ -6,16 +6,16 @@ use super::list::{decode_token, encode_token};
 use super::{Call, acl};
 use crate::model::acl::{AclRequest, Canned, Ownership};
 use crate::model::operation::Op;
-use crate::model::tags::Tags;
+use crate::model::tags::{TagSet, Tags};
 
 use crate::config::DEFAULT_REGION;
 use crate::model::stream::ByteStream;
 use crate::model::time::iso_date;
-use crate::model::{Code, Result, S3Error};
+use crate::model::xml::{self, Xml};
+use crate::model::{Code, ObjectKey, Result, S3Error};
 use crate::ops::bucket::{self, NewBucket};
 use crate::ops::{Requester, with_fact};
 use crate::policy::Key;
-use crate::wire::xml::{self, Xml};
 use crate::wire::{Response, params};
 
 const MAX_PAGE: usize = 10_000;
@@ -64,7 +64,7 @@ struct CreateBucketConfiguration {
     location_constraint: Option<String>,
     bucket: Option<serde::de::IgnoredAny>,
     #[serde(default)]
-    tags: super::tagging::TagSet,
+    tags: TagSet,
 }
 
 pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
@@ -141,4 +141,15 @@ pub async fn location(call: &Call<'_>) -> Result<Response> {
 pub async fn versioning(call: &Call<'_>) -> Result<Response> {
     call.bucket().await?;
     Ok(Response::xml(Xml::document("VersioningConfiguration", |_| {})))
+}
+
+pub async fn purge(call: &Call<'_>) -> Result<Response> {
+    let permit = call.bucket().await?;
+    let (key, prefix) = match (call.query("key"), call.query("prefix")) {
+        (Some(key), None) => (Some(ObjectKey::new(key)?), ""),
+        (None, Some(prefix)) => (None, prefix),
+        _ => return Err(Code::InvalidArgument.with("A purge needs either key or prefix.")),
+    };
+    bucket::purge(call.service(), &permit, key, prefix).await?;
+    Ok(Response::new(204))
 }

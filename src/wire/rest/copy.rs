@@ -2,6 +2,7 @@
 
 use super::{Call, checksum_element};
 use crate::access::Subject;
+use crate::backend::Want;
 use crate::model::action::Action;
 use crate::model::condition::ByteRange;
 use crate::model::object::StoredHeader;
@@ -9,15 +10,15 @@ use crate::model::time::iso_date;
 use crate::ops::with_fact;
 use crate::policy::Key;
 
+use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error};
 use crate::ops::Requester;
 use crate::ops::copy::{self, CopyRequest, Source};
 use crate::ops::with_tags;
-use crate::wire::xml::Xml;
 use crate::wire::{Response, params};
 
 /// Opens `x-amz-copy-source`, which the caller must be allowed to read.
-async fn source(call: &Call<'_>) -> Result<Source> {
+async fn source(call: &Call<'_>, tags: bool) -> Result<Source> {
     let (bucket, key, version) = params::copy_source(call.head)?;
     params::check_version(version.as_deref())?;
     let action = if version.is_some() { Action::GET_OBJECT.versioned() } else { Action::GET_OBJECT };
@@ -27,10 +28,13 @@ async fn source(call: &Call<'_>) -> Result<Source> {
         expected_owner: call.head.header("x-amz-source-expected-bucket-owner"),
         ..call.requester
     };
-    let opened = requester.object(action, &bucket, &key).await.map_err(|error| match error.code() {
-        Code::NoSuchBucket => error.detail("BucketName", &bucket),
-        _ => error,
-    })?;
+    let opened =
+        requester.object(action, &bucket, &key, Want { tags, ..Want::default() }).await.map_err(|error| {
+            match error.code() {
+                Code::NoSuchBucket => error.detail("BucketName", &bucket),
+                _ => error,
+            }
+        })?;
     Source::new(opened, &params::read_conditions(call.head, "x-amz-copy-source-"))
 }
 
@@ -62,7 +66,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
         conditions: params::write_conditions(call.head)?,
         new,
     };
-    let (source, service) = (source(call).await?, call.service().clone());
+    let (source, service) = (source(call, keeps_tags).await?, call.service().clone());
     let original = &source.object.info.attributes;
     if keeps_tags && !original.tags.is_empty() {
         let reader = Requester { expected_owner: None, ..call.requester };
@@ -97,7 +101,7 @@ pub async fn part(call: &Call<'_>) -> Result<Response> {
         _ => Err(S3Error::invalid_argument(RANGE, text, "The range must be of the form bytes=first-last.")),
     });
     let (range, upload) = (range.transpose()?, upload?);
-    let (source, service) = (source(call).await?, call.service().clone());
+    let (source, service) = (source(call, false).await?, call.service().clone());
     Response::when_done(call.requester.id, async move {
         let part = copy::part(&service, &permit, source, &upload, number, range).await?;
         Ok(Response::xml(Xml::document("CopyPartResult", |xml| {

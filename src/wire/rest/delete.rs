@@ -12,10 +12,10 @@ use crate::model::action::Action;
 use crate::model::condition::{TagList, WriteConditions};
 use crate::model::stream::ByteStream;
 use crate::model::time::parse_http_date;
+use crate::model::xml::{self, Xml};
 use crate::model::{Code, ObjectKey, Result};
 use crate::ops::{self, Requester, with_fact};
 use crate::policy::Key;
-use crate::wire::xml::{self, Xml};
 use crate::wire::{Response, params};
 
 const MAX_KEYS: usize = 1000;

@@ -10,9 +10,9 @@ use crate::model::listing::{ListQuery, Page};
 use crate::model::object::ObjectInfo;
 use crate::model::operation::Op;
 use crate::model::time::iso_date;
+use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error, uri};
 use crate::ops;
-use crate::wire::xml::Xml;
 use crate::wire::{Response, params};
 
 pub fn encode_token(marker: &str) -> String {

@@ -9,7 +9,7 @@ mod list;
 mod multipart;
 mod read;
 mod rules;
-pub mod tagging;
+mod tagging;
 mod write;
 
 use std::sync::Arc;
@@ -19,10 +19,9 @@ use serde::de::DeserializeOwned;
 pub use self::write::PostedForm;
 use super::address::Address;
 use super::proxy::Origin;
-use super::xml::{self, Xml};
 use super::{Response, params};
 use crate::access::{Permit, Place};
-use crate::backend::Object;
+use crate::backend::{Object, Want};
 use crate::catalog::Bucket;
 use crate::model::action::Action;
 use crate::model::checksum::Checksum;
@@ -32,6 +31,7 @@ use crate::model::multipart::PendingUpload;
 use crate::model::operation::Op;
 use crate::model::stream::{self, ByteStream};
 use crate::model::upload::{Claims, Upload};
+use crate::model::xml::{self, Xml};
 use crate::model::{Code, Result};
 use crate::ops::{Requester, Service};
 
@@ -105,6 +105,7 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         }
         Op::GetBucketRequestPayment => rules::payer(call).await,
         Op::PutBucketRequestPayment => rules::set_payer(call, body).await,
+        Op::PurgeCache => bucket::purge(call).await,
         Op::AssumeRole | Op::GetSessionToken | Op::GetCallerIdentity => Err(Code::MethodNotAllowed.into()),
     }
 }
@@ -142,9 +143,9 @@ impl Call<'_> {
         )
     }
 
-    async fn object(&self) -> Result<(Permit<Place>, Object)> {
+    async fn object(&self, want: Want<'_>) -> Result<(Permit<Place>, Object)> {
         self.buildable(
-            self.requester.object(self.action(), self.address.bucket()?, self.address.key()?).await?,
+            self.requester.object(self.action(), self.address.bucket()?, self.address.key()?, want).await?,
         )
     }
 

@@ -10,10 +10,10 @@ use crate::model::multipart::{MAX_PARTS, PendingUpload};
 use crate::model::stream::ByteStream;
 use crate::model::time::iso_date;
 use crate::model::upload::Claims;
+use crate::model::xml::{self, Xml};
 use crate::model::{Code, ETag, Result};
 use crate::ops::multipart::{self, ChosenPart, Completion};
 use crate::policy::Key;
-use crate::wire::xml::{self, Xml};
 use crate::wire::{Response, params};
 
 /// Room for the most parts, each with a checksum.

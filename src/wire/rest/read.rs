@@ -4,26 +4,37 @@ use http::header::{IF_RANGE, RANGE};
 
 use super::{Call, checksum_element, checksum_headers};
 use crate::access::{self, Subject};
+use crate::backend::{Extent, Want};
 use crate::model::action::Action;
 use crate::model::condition::ByteRange;
 use crate::model::listing::ListQuery;
 use crate::model::object::{ObjectInfo, StorageClass, StoredHeader};
 use crate::model::operation::Op;
 use crate::model::time::http_date;
+use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error};
 use crate::ops::object::{self, Reading, Selection};
-use crate::wire::xml::Xml;
 use crate::wire::{Body, Response, params};
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let selection = selection(call)?;
-    let (permit, object) = call.object().await?;
+    let conditions = params::read_conditions(call.head, "");
+    // A request that may well end in 304 fetches no bytes until it is known to need them.
+    let bodiless = call.op == Op::HeadObject
+        || conditions.if_none_match.is_some()
+        || conditions.if_modified_since.is_some();
+    let extent = if bodiless && !matches!(selection, Selection::Part(_)) {
+        Extent::Nothing
+    } else {
+        selection.extent()
+    };
+    let (permit, object) =
+        call.object(Want { extent, cache: Some(&call.requester.trace.cache), ..Want::default() }).await?;
     let overrides = overrides(call)?;
-    let mut download =
-        match object::read(&permit, object, &params::read_conditions(call.head, ""), &selection)? {
-            Reading::Content(download) => download,
-            Reading::NotModified(info) => return Ok(not_modified(&info)),
-        };
+    let mut download = match object::read(&permit, object, &conditions, &selection)? {
+        Reading::Content(download) => download,
+        Reading::NotModified(info) => return Ok(not_modified(&info)),
+    };
     let info = &download.info;
     let mut response = Response::new(if download.range.is_some() { 206 } else { 200 });
     write_validators(&mut response, info);
@@ -41,8 +52,8 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     if info.attributes.storage_class != StorageClass::default() {
         response.header("x-amz-storage-class", info.attributes.storage_class.name());
     }
-    let tags = &info.attributes.tags;
-    if !tags.is_empty()
+    let tags = info.unread_tags.unwrap_or(info.attributes.tags.iter().len());
+    if tags > 0
         && access::decide(&call.requester.question(
             Action::GET_OBJECT_TAGGING,
             &*permit,
@@ -50,10 +61,10 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
         ))
         .is_allowed()
     {
-        response.display("x-amz-tagging-count", tags.iter().len());
+        response.display("x-amz-tagging-count", tags);
     }
-    if matches!(selection, Selection::Part(_)) && !info.parts.is_empty() {
-        response.display("x-amz-mp-parts-count", info.parts.len());
+    if matches!(selection, Selection::Part(_)) && download.parts > 0 {
+        response.display("x-amz-mp-parts-count", download.parts);
     }
     if call.head.header("x-amz-checksum-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) {
         checksum_headers(&mut response, download.checksum, info.checksum);
@@ -128,7 +139,7 @@ fn not_modified(info: &ObjectInfo) -> Response {
 pub async fn attributes(call: &Call<'_>) -> Result<Response> {
     const NAME: &str = "x-amz-object-attributes";
     const KNOWN: [&str; 5] = ["ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"];
-    let (_permit, object) = call.object().await?;
+    let (_permit, object) = call.object(Want { extent: Extent::PartList, ..Want::default() }).await?;
     let lines = call.head.headers.get_all(NAME).into_iter().map(|line| line.to_str().unwrap_or("?"));
     let wanted: Vec<&str> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
     if wanted.is_empty() || wanted.iter().any(|name| !KNOWN.contains(name)) {

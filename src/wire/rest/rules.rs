@@ -10,10 +10,10 @@ use crate::catalog::Bucket;
 use crate::model::acl::{Ownership, PublicAccessBlock};
 use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
+use crate::model::xml::{self, Xml};
 use crate::model::{Code, Result};
 use crate::ops::settings;
 use crate::wire::Response;
-use crate::wire::xml::{self, Xml};
 
 /// Whatever a policy allows, it is managed only from the account that owns its bucket.
 async fn from_owners_account(call: &Call<'_>) -> Result<Permit<Arc<Bucket>>> {

@@ -12,10 +12,10 @@ use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
 use crate::model::tags::Tags;
 use crate::model::upload::Upload;
+use crate::model::xml::Xml;
 use crate::model::{Code, Result, uri};
 use crate::ops::{self, Overlay, object::NewObject, with_tags};
 use crate::policy::Key;
-use crate::wire::xml::Xml;
 use crate::wire::{Response, params};
 
 /// A form whose signature and policy have been checked.

@@ -1,4 +1,4 @@
-//! The stored form of an object's record.
+//! The stored forms of an object's record and of an upload's manifest.
 //!
 //! A version byte, then postcard. It is small because ext4 keeps about 60 bytes of xattr in the inode and spends
 //! a whole block on more. Variants of [`Field`] are only ever added, at the end.
@@ -9,14 +9,15 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::model::acl::{Grant, Grantee, Permission};
-use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::identity::AccountId;
+use crate::model::multipart::PendingUpload;
 use crate::model::object::{
     Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, PartSummary, StorageClass, StoredHeader,
 };
 use crate::model::tags::Tags;
 use crate::model::time::{self, Timestamp};
-use crate::model::{ETag, Result, S3Error};
+use crate::model::{ETag, ObjectKey, Result, S3Error};
 
 const VERSION: u8 = 1;
 /// Content types that are stored by their position here.
@@ -91,6 +92,31 @@ impl StoredChecksum {
     }
 }
 
+/// Grants as (grantee, permission). An account is its number plus [`FIRST_ACCOUNT`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoredAcl(Vec<(u64, Permission)>);
+
+impl StoredAcl {
+    pub fn new(grants: &[Grant]) -> Self {
+        let number = |grantee| match grantee {
+            Grantee::Account(id) => id.0 + FIRST_ACCOUNT,
+            group => Grantee::GROUPS.iter().take_while(|(other, _)| *other != group).count() as u64,
+        };
+        Self(grants.iter().map(|grant| (number(grant.grantee), grant.permission)).collect())
+    }
+
+    pub fn read(self) -> Vec<Grant> {
+        let grant = |(number, permission): (u64, Permission)| {
+            let account = number.checked_sub(FIRST_ACCOUNT).map(|id| Grantee::Account(AccountId(id)));
+            Some(Grant {
+                grantee: account.or_else(|| Some(Grantee::GROUPS.get(number as usize)?.0))?,
+                permission,
+            })
+        };
+        self.0.into_iter().filter_map(grant).collect()
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum Field {
     Md5([u8; 16]),
@@ -105,8 +131,8 @@ enum Field {
     Modified(i64, u32),
     Part(u16, u64, Option<StoredChecksum>),
     Upload(String),
-    /// Grants as (grantee, permission). An account is its number plus [`FIRST_ACCOUNT`].
-    Acl(Vec<(u64, Permission)>),
+
+    Acl(StoredAcl),
     Tags(Tags),
 }
 
@@ -143,13 +169,7 @@ impl Record {
             Field::Part(part.number, part.size, part.checksum.as_ref().map(StoredChecksum::new))
         }));
         fields.extend(info.upload_id.clone().map(Field::Upload));
-        let number = |grantee| match grantee {
-            Grantee::Account(id) => id.0 + FIRST_ACCOUNT,
-            group => Grantee::GROUPS.iter().take_while(|(other, _)| *other != group).count() as u64,
-        };
-        fields.extend(attributes.acl.as_ref().map(|grants| {
-            Field::Acl(grants.iter().map(|grant| (number(grant.grantee), grant.permission)).collect())
-        }));
+        fields.extend(attributes.acl.as_deref().map(StoredAcl::new).map(Field::Acl));
         fields.extend((!attributes.tags.is_empty()).then(|| Field::Tags(attributes.tags.clone())));
         Self { stamp, fields }
     }
@@ -188,15 +208,7 @@ impl Record {
                     });
                 }
                 Field::Upload(id) => upload_id = Some(id),
-                Field::Acl(grants) => {
-                    let grant = |(number, permission): (u64, Permission)| {
-                        let account =
-                            number.checked_sub(FIRST_ACCOUNT).map(|id| Grantee::Account(AccountId(id)));
-                        let grantee = account.or_else(|| Some(Grantee::GROUPS.get(number as usize)?.0))?;
-                        Some(Grant { grantee, permission })
-                    };
-                    attributes.acl = Some(grants.into_iter().filter_map(grant).collect());
-                }
+                Field::Acl(stored) => attributes.acl = Some(stored.read()),
                 Field::Tags(tags) => attributes.tags = tags,
             }
         }
@@ -205,7 +217,59 @@ impl Record {
             parts.clear();
         }
         let etag = etag.unwrap_or_else(|| stamp.etag(b""));
-        ObjectInfo { size: stamp.size, modified, etag, checksum, parts, upload_id, attributes }
+        ObjectInfo {
+            size: stamp.size,
+            modified,
+            etag,
+            checksum,
+            parts,
+            upload_id,
+            unread_tags: None,
+            attributes,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    key: String,
+    /// The algorithm, and whether its checksum is composite.
+    checksum: Option<(u8, bool)>,
+    /// The future object's attributes, stamped with the time at which the upload began.
+    record: Record,
+    initiator: Option<AccountId>,
+    context: Vec<(String, String)>,
+}
+
+impl Manifest {
+    pub fn new(upload: PendingUpload) -> Self {
+        let template = ObjectInfo::new(0, upload.initiated, ETag::new(""), upload.attributes);
+        Self {
+            key: upload.key.to_string(),
+            checksum: upload
+                .checksum
+                .map(|(algorithm, kind)| (algorithm as u8, kind == ChecksumType::Composite)),
+            record: Record::new(Stamp::at(0, upload.initiated), &template),
+            initiator: upload.initiator,
+            context: upload.context,
+        }
+    }
+
+    pub fn read(self, id: &str) -> Option<PendingUpload> {
+        let checksum = self.checksum.and_then(|(algorithm, composite)| {
+            let kind = if composite { ChecksumType::Composite } else { ChecksumType::FullObject };
+            Some((*Algorithm::ALL.get(usize::from(algorithm))?, kind))
+        });
+        let (key, info) = (ObjectKey::new(&self.key).ok()?, self.record.into_info());
+        Some(PendingUpload {
+            id: id.to_owned(),
+            key,
+            initiated: info.modified,
+            checksum,
+            attributes: info.attributes,
+            initiator: self.initiator,
+            context: self.context,
+        })
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Write};
 use quick_xml::events::Event;
 use serde::de::DeserializeOwned;
 
-use crate::model::{Code, Result, S3Error};
+use super::{Code, Result, S3Error};
 
 pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 const NAMESPACE: &str = " xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\"";

@@ -1,0 +1,111 @@
+//! An object's record as the upstream's headers, and back.
+//!
+//! The upstream sees one account, ours, so an object's owner and grants ride in one item of its user metadata.
+//! They never become an upstream ACL, which would let others past us.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODIFIED};
+
+use super::client::Request;
+use super::transport::{Reply, bad_gateway};
+use crate::backend::record::{self, StoredAcl};
+use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::identity::AccountId;
+use crate::model::object::{Attributes, ObjectInfo, StorageClass, StoredHeader};
+use crate::model::time::parse_http_date;
+use crate::model::{ETag, Result, S3Error};
+
+const ACCESS: &str = "bucketgate-access";
+
+/// The checksum of the key, the owner and the grants. The first keeps a copy that someone makes upstream from
+/// inheriting the other two.
+type Access = (u64, Option<u64>, Option<StoredAcl>);
+
+pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Result<()> {
+    for (header, value) in &attributes.headers {
+        request.header(header.name(), value);
+    }
+    for (name, value) in &attributes.metadata {
+        if name == ACCESS {
+            return Err(S3Error::invalid_argument(
+                "x-amz-meta-bucketgate-access",
+                "",
+                "This name is reserved.",
+            ));
+        }
+        request.header(&["x-amz-meta-", name].concat(), value);
+    }
+    if attributes.owner.is_some() || attributes.acl.is_some() {
+        let access: Access = (
+            crc_fast::crc64_nvme(key.as_bytes()),
+            attributes.owner.map(|id| id.0),
+            attributes.acl.as_deref().map(StoredAcl::new),
+        );
+        request.header(
+            &["x-amz-meta-", ACCESS].concat(),
+            &BASE64_URL_SAFE_NO_PAD.encode(record::encode(&access)?),
+        );
+    }
+    if attributes.storage_class != StorageClass::default() {
+        request.header("x-amz-storage-class", attributes.storage_class.name());
+    }
+    if !attributes.tags.is_empty() {
+        request.header("x-amz-tagging", &attributes.tags.to_header());
+    }
+    Ok(())
+}
+
+pub fn etag(reply: &Reply) -> Result<ETag> {
+    let etag = reply.header(ETAG).map(|tag| ETag::new(tag.trim_start_matches("W/")));
+    etag.ok_or_else(|| bad_gateway("the upstream's answer has no ETag"))
+}
+
+/// The bytes that an answer holds, and the size of the whole object.
+pub fn extent(reply: &Reply) -> Option<(std::ops::Range<u64>, u64)> {
+    if reply.status != 206 {
+        return reply.header(CONTENT_LENGTH)?.parse().ok().map(|size| (0..size, size));
+    }
+    let (range, size) = reply.header(CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
+    let (first, last) = range.split_once('-')?;
+    let (first, last, size): (u64, u64, u64) = (first.parse().ok()?, last.parse().ok()?, size.parse().ok()?);
+    (first <= last && last < size).then(|| (first..last + 1, size))
+}
+
+pub fn checksum(reply: &Reply) -> Option<Checksum> {
+    Algorithm::ALL
+        .into_iter()
+        .find_map(|algorithm| Checksum::parse(algorithm, reply.header(algorithm.header())?))
+}
+
+/// Describes the object, of `size` bytes, that an answer is about. Its tags are not in the answer.
+pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
+    let modified = reply.header(LAST_MODIFIED).and_then(parse_http_date).unwrap_or_default();
+    let mut info = ObjectInfo::new(size, modified, etag(reply)?, Attributes::default());
+    let (attributes, mut tag_count) = (&mut info.attributes, 0);
+    for (name, value) in &reply.headers {
+        let value = || String::from_utf8_lossy(value.as_bytes()).into_owned();
+        match (name.as_str(), name.as_str().strip_prefix("x-amz-meta-")) {
+            (_, Some(ACCESS)) => {
+                let access = BASE64_URL_SAFE_NO_PAD
+                    .decode(value())
+                    .ok()
+                    .and_then(|bytes| record::decode::<Access>(&bytes));
+                if let Some((_, owner, acl)) =
+                    access.filter(|access| access.0 == crc_fast::crc64_nvme(key.as_bytes()))
+                {
+                    (attributes.owner, attributes.acl) = (owner.map(AccountId), acl.map(StoredAcl::read));
+                }
+            }
+            (_, Some(name)) => attributes.metadata.push((name.to_owned(), value())),
+            ("x-amz-storage-class", _) => attributes.storage_class = StorageClass::of_upstream(&value()),
+            ("x-amz-tagging-count", _) => tag_count = value().parse().unwrap_or(0),
+            (name, _) if name.starts_with("x-amz-checksum-") && reply.status == 200 => {
+                info.checksum = checksum(reply)
+            }
+            (name, _) => {
+                attributes.headers.extend(StoredHeader::from_name(name).map(|header| (header, value())))
+            }
+        }
+    }
+    Ok(ObjectInfo { unread_tags: Some(tag_count), ..info })
+}
