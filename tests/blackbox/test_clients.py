@@ -5,27 +5,34 @@ import os
 import random
 import subprocess
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from disks import snapshot
 from harness import ALICE, Gateway, keys, require
+from harness.fronting import AS_ORIGIN, in_front_of
 
 REAL_TREE = Path("/usr/share/doc")
 # More than one page of a listing.
 ENOUGH_FILES = 1100
 
 
-@pytest.fixture(scope="module")
-def served(tmp_path_factory):
-    """A gateway whose bucket `docs` is part of the real tree, symlinks and all, and a few files of ours."""
-    gateway = Gateway(tmp_path_factory.mktemp("clients"))
+@pytest.fixture(scope="module", params=["posix", "s3"])
+def served(request, tmp_path_factory):
+    """A gateway whose bucket `docs` is part of the real tree, symlinks and all, and a few files of ours.
+
+    With the S3 backend the tree is smaller, and is at a second gateway. `root` is where the files are.
+    """
+    direct = request.param == "posix"
+    gateway = Gateway(tmp_path_factory.mktemp("clients"), **({} if direct else AS_ORIGIN))
+    enough = ENOUGH_FILES if direct else 50
     docs = gateway.root / "docs"
     docs.mkdir()
     count = 0
     for package in sorted(REAL_TREE.iterdir()):
         inside = [path for path in package.rglob("*") if path.is_file()]
-        if count < ENOUGH_FILES and len(inside) < 300 and all(os.access(path, os.R_OK) for path in inside):
+        if count < enough and len(inside) < 300 and all(os.access(path, os.R_OK) for path in inside):
             subprocess.run(["cp", "-a", package, docs], check=True)
             count += len(inside)
     assert count >= 20, f"{REAL_TREE} is all but empty, and these tests need a real tree there"
@@ -33,10 +40,15 @@ def served(tmp_path_factory):
     (docs / "large.bin").write_bytes(random.Random(1).randbytes(51 << 20))
     (docs / "empty").touch()
     (docs / "a b+c%20&é.txt").write_text("an awkward name")
-    try:
-        yield gateway.start()
-    finally:
-        gateway.kill()
+    with ExitStack() as running:
+        running.callback(gateway.kill)
+        gateway.start()
+        if not direct:
+            gateway = Gateway(tmp_path_factory.mktemp("front"), **in_front_of(gateway.url))
+            gateway.root = docs.parent
+            running.callback(gateway.kill)
+            gateway.start()
+        yield gateway
 
 
 def digests(top):

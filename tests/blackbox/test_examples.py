@@ -5,7 +5,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from harness import ALICE, binary, read, require
+from harness import ALICE, binary, keys, read, require, s3_error
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -15,20 +15,72 @@ def stub(path, script):
     path.chmod(0o755)
 
 
+def run_example(gateway, name, secrets, *, origin=None, bucket=None, templates=()):
+    """Checks and serves an example with only its ports changed. Each secret is alice's."""
+    text = (CHECKOUT / "examples" / name).read_text()
+    for old, new in {9000: gateway.port, 9001: gateway.admin_port, 8333: origin and origin.port}.items():
+        text = text.replace(f':{old}"', f':{new}"')
+    gateway.config.write_text(text)
+    (gateway.directory / "policies").mkdir()
+    for path in (f"policies/{template}.json" for template in templates):
+        (gateway.directory / path).write_text((CHECKOUT / path).read_text().replace("example-bucket", bucket))
+    environment = {f"{secret}_SECRET": ALICE.secret_key for secret in secrets}
+    subprocess.run([binary(), "check", "--config", gateway.config], env=environment, check=True)
+    return gateway.start(env=environment)
+
+
+def holder(name):
+    return ALICE._replace(access_key=f"AKIA{name:0<16}")
+
+
 def test_the_nas_configuration_passes_check_and_serves_its_share(launch):
     gateway = launch(start=False)
-    text = (CHECKOUT / "examples/nas.toml").read_text()
-    ports = {":9000": f":{gateway.port}", ":9001": f":{gateway.admin_port}"}
-    for old, new in ports.items():
-        text = text.replace(old, new)
-    gateway.config.write_text(text)
     (gateway.directory / "share/photos").mkdir(parents=True)
-    office = ALICE._replace(access_key="AKIAOFFICE0000000000")
-    environment = {"NAS_SECRET": office.secret_key}
-
-    subprocess.run([binary(), "check", "--config", gateway.config], env=environment, check=True)
-    gateway.start(env=environment).client(office).put_object(Bucket="photos", Key="cat.txt", Body=b"cat")
+    run_example(gateway, "nas.toml", ["NAS"])
+    gateway.client(holder("OFFICE")).put_object(Bucket="photos", Key="cat.txt", Body=b"cat")
     assert (gateway.directory / "share/photos/cat.txt").read_bytes() == b"cat"
+
+
+def test_the_policy_proxy_holds_each_user_to_a_policy_and_hides_the_rest_of_the_store(launch):
+    origin = launch(accounts={"alice": {"access_key": holder("STORE").access_key}})
+    for name in "company-data", "payroll":
+        (origin.root / name).mkdir()
+        (origin.root / name / "secret").touch()
+    secrets, templates = ["STORE", "ADMIN", "DANA", "AUDITOR"], ["home-prefix", "read-only"]
+    gateway = run_example(
+        launch(start=False), "policy-proxy.toml", secrets, origin=origin, bucket="team", templates=templates
+    )
+    store, admin, dana, auditor = (gateway.client(holder(name)) for name in secrets)
+
+    dana.put_object(Bucket="team", Key="home/dana/notes", Body=b"notes")
+    assert (origin.root / "company-data/team/home/dana/notes").read_bytes() == b"notes"
+    assert (keys(auditor, "team"), read(auditor, "team", "home/dana/notes")) == (
+        ["home/dana/notes"],
+        b"notes",
+    )
+    assert [bucket["Name"] for bucket in admin.list_buckets()["Buckets"]] == ["team"]
+    for client, code in (dana, "AccessDenied"), (auditor, "AccessDenied"), (store, "InvalidAccessKeyId"):
+        with s3_error(403, code):
+            client.put_object(Bucket="team", Key="home/erin/notes")
+
+
+def test_the_edge_cache_serves_anyone_and_needs_the_origin_only_once(launch):
+    origin = launch(accounts={"alice": {"access_key": holder("ORIGIN").access_key}})
+    (origin.root / "prod-assets").mkdir()
+    (origin.root / "prod-assets/logo.svg").write_bytes(b"<svg/>")
+    gateway = run_example(
+        launch(start=False),
+        "edge-cache.toml",
+        ["ORIGIN", "EDGE"],
+        origin=origin,
+        bucket="assets",
+        templates=["public-read"],
+    )
+    for status in "bucketgate; fwd=", "bucketgate; hit":
+        answer = gateway.call("GET", "/assets/logo.svg", account=None)
+        assert answer.body == b"<svg/>" and answer.headers["cache-status"].startswith(status)
+        origin.kill()
+    assert gateway.call("GET", "/assets", account=None).status == 403
 
 
 def test_the_serve_script_serves_a_relative_directory_with_a_release_build(launch, tmp_path):
