@@ -7,6 +7,11 @@ Servers
   - nginx has one worker, sendfile, tcp_nopush, no access log and no limit on keep-alive requests.
     It has no open_file_cache, because it too must see a change on disk at the next request.
   - `rclone serve s3` (--rclone) has default settings.
+  - In the hit, proxy, cache-memory and collapse rows the origin is another nginx, on the load's core.
+    Clients are anonymous, a bucket policy lets them in, and bucketgate signs its upstream requests.
+    Its cache has 64 MiB of memory and a disk tier. The nginx beside it has proxy_cache or plain
+    proxy_pass, with upstream keep-alive. A timed run of hits fails if the origin is asked at all.
+  - In the hung row the second backend is an S3 endpoint that takes connections and never answers.
 
 Load
   wrk replays requests prepared before each run, key after key, over keep-alive connections. For S3
@@ -28,8 +33,8 @@ Figures
 Errors
   A socket error, a status other than 2xx or a body of the wrong size voids the server's figure for
   the row, and the exit status is 1. A missed target shows in the table and leaves the status 0.
-  One row checks less. wrk can only inspect a body by copying it, which for 16 MiB would be most of the
-  work, so get-16m compares every file's bytes in the warm-up only. Its timed runs count bytes received,
+  The 16 MiB rows check less. wrk can only inspect a body by copying it, which would be most of the
+  work, so they compare every file's bytes in the warm-up only. Their timed runs count bytes received,
   and fail on a status of 400 or more, or on a byte count that does not fit the number of answers.
 
 Peers

@@ -70,7 +70,7 @@ def parse() -> Options:
 
 
 def _parser() -> argparse.ArgumentParser:
-    rows = "\n".join(f"  {row.name:<13}{row.title}" for row in all_rows())
+    rows = "\n".join(f"  {row.name:<14}{row.title}" for row in all_rows())
     parser = argparse.ArgumentParser(
         prog="benches/run",
         description=f"{sys.modules[str(__package__)].__doc__}\nRows\n{rows}",

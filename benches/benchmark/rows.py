@@ -8,12 +8,27 @@ from pathlib import Path
 
 from .dataset import KIB, MIB, Dataset
 from .servers import NGINX, RCLONE, Launcher, Server
-from .workloads import LargeGet, LaterPage, RoundTripMemory, SmallGet, SmallPut, Workload
+from .workloads import (
+    CacheMemory,
+    ConcurrentMisses,
+    GetBesideStuckClients,
+    Hits,
+    LargeGet,
+    LaterPage,
+    RoundTripMemory,
+    SmallGet,
+    SmallPut,
+    Workload,
+)
 
 ROUND_TRIP_MEBIBYTES = 5 * 1024
 FORM_MEBIBYTES = 1024
+CACHE_MEBIBYTES = 64
 
 SMALL_GET = SmallGet(Dataset("bench-get-4k", 1000, 4 * KIB), connections=32)
+LARGE_GET = LargeGet(Dataset("bench-get-16m", 8, 16 * MIB), connections=4)
+TEN_CACHES = Dataset("bench-cache-memory", 10 * CACHE_MEBIBYTES * 8, MIB // 8)
+NONE_HUNG = "bucketgate, none hung"
 NO_POLICY = "bucketgate, no policy"
 # Another account owns the bucket, so nothing but the policy lets the benchmark's account in.
 UNDER_POLICY = f"""
@@ -57,6 +72,17 @@ class Row:
     once: bool = False
 
 
+def _before_origin(
+    dataset: Dataset, *, cache: bool, nginx: bool = True
+) -> Callable[[Launcher], list[Server]]:
+    def servers(start: Launcher) -> list[Server]:
+        origin = start.origin(counting=cache)
+        gateway = start.gateway_before(origin, dataset.bucket, CACHE_MEBIBYTES if cache else None)
+        return [gateway, start.nginx_before(origin, cache)] if nginx else [gateway]
+
+    return servers
+
+
 def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
     form_mebibytes = min(round_trip_mebibytes, FORM_MEBIBYTES)
     return [
@@ -70,7 +96,7 @@ def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
         Row(
             "get-16m",
             "Signed GET, 16 MiB, 8 keys, 4 connections",
-            LargeGet(Dataset("bench-get-16m", 8, 16 * MIB), connections=4),
+            LARGE_GET,
             lambda start: [start.gateway(), start.nginx(), *start.peers()],
             [Ratio(0.8, NGINX)],
         ),
@@ -113,6 +139,50 @@ def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
             RoundTripMemory(Dataset("bench-memory", 1, 0), form_mebibytes, form=True),
             lambda start: [start.gateway()],
             [Ceiling(64)],
+            once=True,
+        ),
+        Row(
+            "hit-4k",
+            "Anonymous cache hit, 4 KiB, 1,000 keys, 32 connections",
+            Hits(SMALL_GET),
+            _before_origin(SMALL_GET.dataset, cache=True),
+            [Ratio(0.7, NGINX)],
+        ),
+        Row(
+            "hit-16m",
+            "Anonymous cache hit, 16 MiB, 8 keys, 4 connections",
+            Hits(LARGE_GET),
+            _before_origin(LARGE_GET.dataset, cache=True),
+            [Ratio(0.9, NGINX)],
+        ),
+        Row(
+            "proxy-4k",
+            "Anonymous GET from an origin, uncached, 4 KiB, 1,000 keys, 32 connections",
+            SMALL_GET,
+            _before_origin(SMALL_GET.dataset, cache=False),
+            [Ratio(0.7, NGINX)],
+        ),
+        Row(
+            "hung",
+            "Signed GET, 4 KiB, while 200 clients wait on another backend that is hung",
+            GetBesideStuckClients(SMALL_GET.dataset, SMALL_GET.connections),
+            lambda start: [start.gateway_with_hung_backend(clients=200), start.gateway(name=NONE_HUNG)],
+            [Ratio(0.9, NONE_HUNG)],
+        ),
+        Row(
+            "cache-memory",
+            f"Peak resident memory, a cache of {CACHE_MEBIBYTES} MiB and ten times that in 128 KiB objects",
+            CacheMemory(TEN_CACHES, connections=32),
+            _before_origin(TEN_CACHES, cache=True, nginx=False),
+            [Ceiling(CACHE_MEBIBYTES + 64)],
+            once=True,
+        ),
+        Row(
+            "collapse",
+            "Origin requests for 100 concurrent misses of one 4 KiB object",
+            ConcurrentMisses(SMALL_GET.dataset, clients=100),
+            _before_origin(SMALL_GET.dataset, cache=True, nginx=False),
+            [Ceiling(2)],
             once=True,
         ),
     ]

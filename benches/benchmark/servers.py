@@ -10,11 +10,11 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .failure import BenchmarkError
-from .request import Endpoint, KeyPair
+from .request import Endpoint, KeyPair, Request
 
 GATEWAY = "bucketgate"
 NGINX = "nginx"
@@ -36,10 +36,37 @@ id = "111111111111"
 access_key = "{endpoint.keys.access_key}"
 secret_key = "{endpoint.keys.secret_key}"
 
+{tables}
+"""
+
+FILES_BACKEND = """\
 [backends.files]
 type = "posix"
 root = {root}
 {settings}
+"""
+
+ORIGIN_BACKEND = """
+[backends.origin]
+type = "s3"
+endpoint = "http://{address}"
+region = "us-east-1"
+access_key = "{keys.access_key}"
+secret_key = "{keys.secret_key}"
+timeout = "1h"
+
+[buckets.{bucket}]
+backend = "origin"
+"""
+
+CACHE = """\
+cache = true
+
+[cache]
+memory = "{mebibytes}MiB"
+dir = "cache"
+disk = "1GiB"
+ttl = "1h"
 """
 
 NGINX_CONFIG = """\
@@ -60,6 +87,7 @@ http {{
     fastcgi_temp_path fastcgi;
     scgi_temp_path scgi;
     uwsgi_temp_path uwsgi;
+    {http}
     server {{
         listen {endpoint.address};
         root {root};
@@ -68,12 +96,32 @@ http {{
 }}
 """
 
+NGINX_UPSTREAM = "upstream origin {{ server {address}; keepalive 64; keepalive_requests 1000000000; }}"
+NGINX_PROXY = 'proxy_http_version 1.1; proxy_set_header Connection ""; location / {proxy_pass http://origin;}'
+NGINX_CACHE = "proxy_cache_path cache keys_zone=edge:8m; proxy_cache edge; proxy_cache_valid 200 1h;"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """An nginx on the load's core that serves the files to the servers under test."""
+
+    address: str
+    process_group: int
+    log: Path
+
+    def requests(self) -> int:
+        """How many it has answered, if it was started to count them."""
+        return self.log.read_bytes().count(b"\n")
+
 
 @dataclass(frozen=True)
 class Server:
     name: str
     endpoint: Endpoint
     pid: int | None
+    origin: Origin | None = None
+    # Clients that wait on a backend that never answers.
+    stuck: Sequence[socket.socket] = ()
 
 
 @dataclass(frozen=True)
@@ -102,31 +150,74 @@ class Launcher:
 
     def gateway(self, settings: str = "", name: str = GATEWAY) -> Server:
         """`settings` is TOML that continues the backend's table, and may open further tables."""
-        home, endpoint = self._home(), _free_endpoint(KEYS)
-        config = home / "bucketgate.toml"
-        config.write_text(GATEWAY_CONFIG.format(endpoint=endpoint, root=self._root(), settings=settings))
-        return self._start(name, endpoint, home, [self._rig.binary, "serve", "--config", config])
+        return self._gateway(name, self._home(), FILES_BACKEND.format(root=self._root(), settings=settings))
 
     def nginx(self, settings: str = "", name: str = NGINX) -> Server:
         """`settings` goes into the server block."""
-        home, endpoint = self._home(), _free_endpoint(None)
-        # Started by root, nginx would hand its worker to a user who cannot reach the files.
-        user = "user root;" if os.geteuid() == 0 else ""
-        config = home / "nginx.conf"
-        config.write_text(
-            NGINX_CONFIG.format(user=user, endpoint=endpoint, root=self._root(), settings=settings)
-        )
-        return self._start(name, endpoint, home, ["nginx", "-p", home, "-c", config])
+        return self._nginx(name, self._home(), self._rig.core, settings=settings)
+
+    def origin(self, counting: bool) -> Origin:
+        home, load_core = self._home(), min(os.sched_getaffinity(0))
+        log = "access_log requests;" if counting else ""
+        server = self._nginx("the origin", home, load_core, settings=log)
+        assert server.pid is not None
+        return Origin(server.endpoint.address, server.pid, home / "requests")
+
+    def gateway_before(self, origin: Origin, bucket: str, cache_mebibytes: int | None) -> Server:
+        """Serves the origin's bucket to anonymous clients, through a cache with that much memory."""
+        home = self._home()
+        public = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject"}
+        policy = {"Version": "2012-10-17", "Statement": [public | {"Resource": f"arn:aws:s3:::{bucket}/*"}]}
+        (home / "public.json").write_text(json.dumps(policy))
+        tables = ORIGIN_BACKEND.format(address=origin.address, keys=KEYS, bucket=bucket)
+        tables += 'policy = "public.json"\n'
+        tables += CACHE.format(mebibytes=cache_mebibytes) if cache_mebibytes else ""
+        server = self._gateway(GATEWAY, home, tables)
+        return replace(server, endpoint=replace(server.endpoint, keys=None), origin=origin)
+
+    def nginx_before(self, origin: Origin, cache: bool) -> Server:
+        http = NGINX_UPSTREAM.format(address=origin.address) + (NGINX_CACHE if cache else "")
+        server = self._nginx(NGINX, self._home(), self._rig.core, settings=NGINX_PROXY, http=http)
+        return replace(server, origin=origin)
+
+    def gateway_with_hung_backend(self, clients: int) -> Server:
+        """Serves the files, while that many clients wait on a second backend."""
+        silent = self._stack.enter_context(socket.create_server((LOOPBACK, 0), backlog=2 * clients))
+        address = f"{LOOPBACK}:{silent.getsockname()[1]}"
+        server = self.gateway(ORIGIN_BACKEND.format(address=address, keys=KEYS, bucket="bench-hung"))
+        paths = [f"/bench-hung/{number}" for number in range(clients)]
+        stuck = [self._stack.enter_context(begin_get(server.endpoint, path)) for path in paths]
+        # One connection shows that the requests do reach the backend.
+        silent.settimeout(PATIENCE_SECONDS)
+        self._stack.enter_context(silent.accept()[0])
+        # Closed before the gateway stops, so that the waiting requests fail and it can drain.
+        self._stack.callback(silent.close)
+        return replace(server, stuck=stuck)
 
     def peers(self) -> list[Server]:
         """The other S3 servers that the command line asked for."""
         return [*([self._rclone()] if self._rig.rclone else []), *self._rig.peers]
 
+    def _gateway(self, name: str, home: Path, tables: str) -> Server:
+        endpoint, config = _free_endpoint(KEYS), home / "bucketgate.toml"
+        config.write_text(GATEWAY_CONFIG.format(endpoint=endpoint, tables=tables))
+        command: list[str | Path] = [self._rig.binary, "serve", "--config", config]
+        return self._start(name, endpoint, home, self._rig.core, command)
+
+    def _nginx(self, name: str, home: Path, core: int, settings: str, http: str = "") -> Server:
+        endpoint, config = _free_endpoint(None), home / "nginx.conf"
+        # Started by root, nginx would hand its worker to a user who cannot reach the files.
+        user = "user root;" if os.geteuid() == 0 else ""
+        config.write_text(
+            NGINX_CONFIG.format(user=user, endpoint=endpoint, root=self._root(), settings=settings, http=http)
+        )
+        return self._start(name, endpoint, home, core, ["nginx", "-p", home, "-c", config])
+
     def _rclone(self) -> Server:
         home, endpoint = self._home(), _free_endpoint(KEYS)
         command: list[str | Path] = ["rclone", "serve", "s3", self._rig.root, "--addr", endpoint.address]
         command += ["--auth-key", f"{KEYS.access_key},{KEYS.secret_key}", "--config", "", "--cache-dir", home]
-        return self._start(RCLONE, endpoint, home, command)
+        return self._start(RCLONE, endpoint, home, self._rig.core, command)
 
     def _root(self) -> str:
         """Quoted in the way that TOML and nginx share."""
@@ -137,11 +228,13 @@ class Launcher:
         home = tempfile.TemporaryDirectory(prefix="server-", dir=self._rig.directory)
         return Path(self._stack.enter_context(home))
 
-    def _start(self, name: str, endpoint: Endpoint, home: Path, command: Sequence[str | Path]) -> Server:
+    def _start(
+        self, name: str, endpoint: Endpoint, home: Path, core: int, command: Sequence[str | Path]
+    ) -> Server:
         log = home / "log"
         with log.open("wb") as output:
             process = subprocess.Popen(
-                ["taskset", "-c", str(self._rig.core), *command],
+                ["taskset", "-c", str(core), *command],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -154,6 +247,14 @@ class Launcher:
                 return Server(name, endpoint, process.pid)
             time.sleep(POLL_SECONDS)
         raise BenchmarkError(f"{name} did not start: {log.read_text(errors='replace')[-600:]}")
+
+
+def begin_get(endpoint: Endpoint, path: str) -> socket.socket:
+    """A new connection on which a GET has been sent."""
+    host, _, port = endpoint.address.rpartition(":")
+    connection = socket.create_connection((host, int(port)), timeout=PATIENCE_SECONDS)
+    connection.sendall(endpoint.head(Request("GET", path)))
+    return connection
 
 
 def _free_endpoint(keys: KeyPair | None) -> Endpoint:

@@ -4,12 +4,15 @@ import hashlib
 import math
 import os
 import secrets
+import select
 import shutil
+import signal
 import statistics
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from http.client import HTTPResponse
 from typing import Protocol
 from xml.etree import ElementTree
 
@@ -19,18 +22,21 @@ from .failure import FAILURES, BenchmarkError
 from .process import peak_resident_bytes
 from .request import Request
 from .sample import Meter, Sample, Unit
-from .servers import Rig, Server
+from .servers import Origin, Rig, Server, begin_get
 from .wrk import Load, Totals, replay
 
 REQUEST_RATE = Unit("requests/s", higher_is_better=True, work="request")
 BYTE_RATE = Unit("MiB/s", higher_is_better=True, work="GiB")
 PAGE_TIME = Unit("ms", higher_is_better=False, work="page")
 RESIDENT = Unit("MiB", higher_is_better=False, work="GiB")
+ORIGIN_REQUESTS = Unit("requests", higher_is_better=False, work="miss")
 
 WARM_UP_SECONDS = 1
 # A server that uses up the keys prepared for a run ends that run early.
 NEW_KEYS_PER_SECOND = 10_000
 MOST_NEW_KEYS = 200_000
+# Time for a server to read what it was sent, or for the origin to log what it answered.
+SETTLE_SECONDS = 0.5
 
 
 class Workload(Protocol):
@@ -193,6 +199,94 @@ class RoundTripMemory:
         """Each carries its number, so that one repeated or out of place shows."""
         filler = content("round trip", MIB - 8)
         return (number.to_bytes(8) + filler for number in range(self.mebibytes))
+
+
+@dataclass(frozen=True)
+class Hits:
+    """GETs of which none may reach the origin once the cache is warm."""
+
+    gets: Workload
+
+    @property
+    def dataset(self) -> Dataset:
+        return self.gets.dataset
+
+    @property
+    def unit(self) -> Unit:
+        return self.gets.unit
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        self.gets.warm_up(server, rig)
+        time.sleep(SETTLE_SECONDS)
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        before = _origin(server).requests()
+        sample = self.gets.measure(server, rig)
+        if misses := _origin(server).requests() - before:
+            raise BenchmarkError(f"{misses} requests reached the origin")
+        return sample
+
+
+class GetBesideStuckClients(SmallGet):
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        sample = super().measure(server, rig)
+        if answered := select.select(server.stuck, [], [], 0)[0]:
+            raise BenchmarkError(f"{len(answered)} clients of the hung backend did not stay stuck")
+        return sample
+
+
+@dataclass(frozen=True)
+class CacheMemory:
+    """The server's peak resident memory after one client has read every file, and then many at once."""
+
+    dataset: Dataset
+    connections: int
+    unit = RESIDENT
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        _read_all(server, self.dataset)
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        if server.pid is None:
+            raise BenchmarkError("memory cannot be measured without a pid")
+        totals = replay(server, _gets(self.dataset), Load(self.connections, self.dataset.size), rig.seconds)
+        return Sample(peak_resident_bytes(server.pid) / MIB, totals.received_bytes / GIB, totals.usage)
+
+
+@dataclass(frozen=True)
+class ConcurrentMisses:
+    """The origin's requests for one cold key. It is paused until all the clients have asked."""
+
+    dataset: Dataset
+    clients: int
+    unit = ORIGIN_REQUESTS
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        pass
+
+    def measure(self, server: Server, rig: Rig) -> Sample:
+        origin, path, meter = _origin(server), self.dataset.path(0), Meter(server.pid)
+        before = origin.requests()
+        with ExitStack() as stack:
+            os.killpg(origin.process_group, signal.SIGSTOP)
+            try:
+                waiting = [stack.enter_context(begin_get(server.endpoint, path)) for _ in range(self.clients)]
+                time.sleep(SETTLE_SECONDS)
+            finally:
+                os.killpg(origin.process_group, signal.SIGCONT)
+            for connection in waiting:
+                with HTTPResponse(connection) as response:
+                    response.begin()
+                    if response.read() != self.dataset.body(0):
+                        raise BenchmarkError(f"GET {path} answered {response.status} with the wrong bytes")
+        time.sleep(SETTLE_SECONDS)
+        return Sample(origin.requests() - before, self.clients, meter.read())
+
+
+def _origin(server: Server) -> Origin:
+    if server.origin is None:
+        raise BenchmarkError("this row needs a server in front of an origin")
+    return server.origin
 
 
 def _gets(dataset: Dataset) -> list[Request]:
