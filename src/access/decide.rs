@@ -81,8 +81,11 @@ impl Decision<'_> {
     }
 
     pub fn permit<R: Resource + Clone>(&self, question: &Question<'_>, resource: &R) -> Option<Permit<R>> {
-        (self.allowed && resource.path() == question.path)
-            .then(|| Permit { resource: resource.clone(), caller: question.caller.cloned() })
+        (self.allowed && resource.path() == question.path).then(|| Permit {
+            resource: resource.clone(),
+            provenance: Default::default(),
+            caller: question.caller.cloned(),
+        })
     }
 }
 
@@ -131,7 +134,9 @@ pub fn may_assume<'a>(question: &Question<'a>, role: &'a Role) -> Decision<'a> {
 }
 
 fn judge<'a>(question: &Question<'a>) -> Verdict<'a> {
-    let who = question.caller.map(|caller| caller.who()).unwrap_or_default();
+    let who = question
+        .caller
+        .map_or_else(|| Who { service: question.request.service(), ..Who::default() }, |caller| caller.who());
     let account = who.account.map(|account| account.id);
     let owns_bucket = question.bucket.is_some_and(|bucket| Some(bucket.owner) == account);
     let unbounded = who.is_root && question.caller.is_some_and(|caller| caller.session_policy.is_none());
@@ -283,7 +288,7 @@ fn ownership(question: &Question<'_>, bucket: &Bucket, who: &Who<'_>) -> (Accoun
                 Grantee::Account(id) => account == Some(id),
                 Grantee::AllUsers => public_counts,
                 Grantee::AuthenticatedUsers => public_counts && account.is_some(),
-                Grantee::LogDelivery => false,
+                Grantee::LogDelivery => who.service == Some(super::LOG_DELIVERY),
             }
     };
     (

@@ -9,6 +9,11 @@ use crate::policy::{Facts, Key, Value};
 /// nobody can satisfy a condition by adding a parameter that means nothing.
 pub trait RequestFacts: Sync {
     fn get(&self, action: Action, key: &Key) -> Option<Value<'_>>;
+
+    /// The service of ours that is asking, if no client is.
+    fn service(&self) -> Option<&'static str> {
+        None
+    }
 }
 
 impl RequestFacts for Vec<(Key, String)> {

@@ -14,8 +14,13 @@ use crate::catalog::{Bucket, Identity};
 use crate::model::action::Action;
 use crate::model::identity::AccountId;
 use crate::model::object::Attributes;
+use crate::model::provenance::Provenance;
+use crate::model::version::VersionId;
 use crate::model::{BucketName, ObjectKey};
 use crate::policy::Policy;
+
+/// The service that writes access logs, as a policy names it.
+pub const LOG_DELIVERY: &str = "logging.s3.amazonaws.com";
 
 /// What is asked: may `caller` do `action` to this resource?
 #[derive(Clone, Copy)]
@@ -80,6 +85,8 @@ impl Resource for Arc<Bucket> {
 pub struct Place {
     pub bucket: Arc<Bucket>,
     pub key: ObjectKey,
+    /// `None` for whichever is current.
+    pub version: Option<VersionId>,
 }
 
 impl Resource for Place {
@@ -92,10 +99,18 @@ impl Resource for Place {
     }
 }
 
-/// Proof that a request on `R` was allowed. Only a [`Decision`] makes one, and every operation takes one.
+/// Proof that a request on `R` was allowed. Only a [`Decision`] or [`for_lifecycle`] makes one, and every
+/// operation takes one.
+#[derive(Clone)]
 pub struct Permit<R> {
     resource: R,
+    pub provenance: Provenance,
     caller: Option<Arc<Identity>>,
+}
+
+/// As at Amazon, no policy stops a lifecycle rule: setting the rule was what was decided.
+pub fn for_lifecycle<R>(resource: R) -> Permit<R> {
+    Permit { resource, provenance: Provenance::default(), caller: None }
 }
 
 impl<R> Permit<R> {

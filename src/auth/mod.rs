@@ -33,6 +33,7 @@ pub struct Verifier<'a> {
 }
 
 /// How a request was signed, in the words that policies use.
+#[derive(Clone, Copy)]
 pub struct Signed {
     /// `AWS` or `AWS4-HMAC-SHA256`.
     pub version: &'static str,

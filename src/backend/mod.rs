@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use async_trait::async_trait;
 
 use crate::model::cache::CacheStatus;
-use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::{ByteRange, WriteConditions};
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{Part, PendingUpload};
@@ -20,6 +20,7 @@ use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
+use crate::model::version::{Deleted, ObjectLockConfiguration, VersionId, Versioning};
 use crate::model::{Code, ETag, ObjectKey, Result, S3Error};
 
 /// A bucket's name at its backend, which need not be the name that clients use.
@@ -29,6 +30,16 @@ pub type Source = Arc<str>;
 pub struct ObjectId {
     pub bucket: Source,
     pub key: ObjectKey,
+    /// `None` for the current version.
+    pub version: Option<VersionId>,
+    /// The bucket's state, for a backend that does not keep it itself.
+    pub versioning: Option<Versioning>,
+}
+
+impl ObjectId {
+    pub fn new(bucket: Source, key: ObjectKey) -> Self {
+        Self { bucket, key, version: None, versioning: None }
+    }
 }
 
 /// One version of an object, held open: its bytes are those that `info` describes.
@@ -42,6 +53,7 @@ pub struct Object {
 pub struct LocatedPart {
     pub range: Range<u64>,
     pub count: usize,
+    pub kind: Option<ChecksumType>,
     pub checksum: Option<Checksum>,
 }
 
@@ -71,6 +83,8 @@ impl Extent {
 pub struct Want<'a> {
     pub extent: Extent,
     pub tags: bool,
+    /// Whether a delete marker is to be an error that names it, and not just an absence.
+    pub markers: bool,
     /// The only version that is of use. A backend may answer `PreconditionFailed` for another.
     pub version: Option<&'a ETag>,
     /// Where the cache reports. Without it the cache is not used.
@@ -102,7 +116,7 @@ pub trait Content: Send + Sync {
 }
 
 /// A change to an object's record that leaves its bytes alone.
-pub type Amendment = Box<dyn FnOnce(&mut ObjectInfo) + Send>;
+pub type Amendment = Box<dyn FnOnce(&mut ObjectInfo) -> Result<()> + Send>;
 
 /// Every method but those on buckets themselves answers `NoSuchBucket` for a bucket that is not there.
 #[async_trait]
@@ -155,9 +169,38 @@ pub trait Backend: Send + Sync {
         change: Amendment,
     ) -> Result<ObjectInfo>;
     /// Deleting a key that does not exist succeeds, whatever the conditions.
-    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<()>;
+    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted>;
 
     fn uploads(&self) -> &dyn Uploads;
+    fn versions(&self) -> &dyn Versions;
+}
+
+/// The versions in a bucket. The catalog keeps a bucket's settings, `ours`, unless its backend has its own.
+#[async_trait]
+pub trait Versions: Send + Sync {
+    /// Lists by key, then newest first. `after_version` resumes among the versions of the key `query.after`.
+    async fn list(
+        &self,
+        bucket: &Source,
+        query: &ListQuery,
+        after_version: Option<&VersionId>,
+    ) -> Result<Page<ObjectInfo>>;
+    async fn versioning(&self, _: &Source, ours: Option<Versioning>) -> Result<Option<Versioning>> {
+        Ok(ours)
+    }
+    async fn set_versioning(&self, _: &Source, _: Versioning) -> Result<()> {
+        Ok(())
+    }
+    async fn lock(
+        &self,
+        _: &Source,
+        ours: Option<ObjectLockConfiguration>,
+    ) -> Result<Option<ObjectLockConfiguration>> {
+        Ok(ours)
+    }
+    async fn set_lock(&self, _: &Source, _: ObjectLockConfiguration) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// The multipart half of a backend. An upload that is gone, or is for another key, is `NoSuchUpload`.

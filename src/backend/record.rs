@@ -17,6 +17,7 @@ use crate::model::object::{
 };
 use crate::model::tags::Tags;
 use crate::model::time::{self, Timestamp};
+use crate::model::version::{Retention, RetentionMode};
 use crate::model::{ETag, ObjectKey, Result, S3Error};
 
 const VERSION: u8 = 1;
@@ -134,6 +135,12 @@ enum Field {
 
     Acl(StoredAcl),
     Tags(Tags),
+
+    Version(String),
+    Marker,
+    /// The mode, and its end in seconds and nanoseconds.
+    Retention(RetentionMode, i64, u32),
+    LegalHold(bool),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -171,6 +178,13 @@ impl Record {
         fields.extend(info.upload_id.clone().map(Field::Upload));
         fields.extend(attributes.acl.as_deref().map(StoredAcl::new).map(Field::Acl));
         fields.extend((!attributes.tags.is_empty()).then(|| Field::Tags(attributes.tags.clone())));
+        fields.extend(info.version.clone().map(Field::Version));
+        fields.extend(info.is_marker.then_some(Field::Marker));
+        fields.extend(attributes.retention.map(|retention| {
+            let end = Stamp::at(0, retention.retain_until_date);
+            Field::Retention(retention.mode, end.seconds, end.nanoseconds)
+        }));
+        fields.extend(attributes.legal_hold.map(Field::LegalHold));
         Self { stamp, fields }
     }
 
@@ -178,7 +192,8 @@ impl Record {
     pub fn into_info(self) -> ObjectInfo {
         let stamp = self.stamp;
         let (mut etag, mut checksum, mut upload_id, mut modified) = (None, None, None, stamp.time());
-        let (mut attributes, mut parts) = (Attributes::default(), Vec::new());
+        let (mut attributes, mut parts, mut version, mut is_marker) =
+            (Attributes::default(), Vec::new(), None, false);
         for field in self.fields {
             match field {
                 Field::Md5(digest) => etag = Some(ETag::from_md5(&digest)),
@@ -210,6 +225,20 @@ impl Record {
                 Field::Upload(id) => upload_id = Some(id),
                 Field::Acl(stored) => attributes.acl = Some(stored.read()),
                 Field::Tags(tags) => attributes.tags = tags,
+                // It becomes part of a file's name.
+                Field::Version(id) => {
+                    version = Some(id).filter(|id| {
+                        !id.is_empty()
+                            && id.len() <= 200
+                            && id.bytes().all(|b| b.is_ascii_graphic() && b != b'/')
+                    })
+                }
+                Field::Marker => is_marker = stamp.size == 0,
+                Field::Retention(mode, seconds, nanoseconds) => {
+                    attributes.retention =
+                        Some(Retention { mode, retain_until_date: time::clamped(seconds, nanoseconds) });
+                }
+                Field::LegalHold(on) => attributes.legal_hold = Some(on),
             }
         }
         // Anyone who can write the file can write its record, so ranges are never taken from it unchecked.
@@ -218,14 +247,12 @@ impl Record {
         }
         let etag = etag.unwrap_or_else(|| stamp.etag(b""));
         ObjectInfo {
-            size: stamp.size,
-            modified,
-            etag,
             checksum,
             parts,
             upload_id,
-            unread_tags: None,
-            attributes,
+            version,
+            is_marker,
+            ..ObjectInfo::new(stamp.size, modified, etag, attributes)
         }
     }
 }
@@ -274,16 +301,22 @@ impl Manifest {
 }
 
 /// Describes the file with this stamp. Of a record that no longer matches, only what the writer said about
-/// the content still counts: not its entity tag, checksums, owner or grants.
+/// the content still counts, with its version and locks: not its entity tag, checksums, owner or grants.
 pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
-    let attributes = match record {
-        Some(record) if record.stamp.describes(file) => return record.into_info(),
+    let found = |attributes| ObjectInfo::new(file.size, file.time(), file.etag(key), attributes);
+    match record {
+        Some(record) if record.stamp.describes(file) => record.into_info(),
         Some(stale) => {
-            Attributes { owner: None, acl: None, changed_outside: true, ..stale.into_info().attributes }
+            let said = stale.into_info();
+            let attributes = Attributes { owner: None, acl: None, changed_outside: true, ..said.attributes };
+            ObjectInfo {
+                version: said.version,
+                is_marker: said.is_marker && file.size == 0,
+                ..found(attributes)
+            }
         }
-        None => Attributes::default(),
-    };
-    ObjectInfo::new(file.size, file.time(), file.etag(key), attributes)
+        None => found(Attributes::default()),
+    }
 }
 
 /// Gives an object that has no content type the one that its extension suggests.

@@ -9,8 +9,12 @@ use crate::model::BucketName;
 use crate::model::acl::{Acl, Ownership, PublicAccessBlock};
 use crate::model::identity::AccountId;
 use crate::model::object::Attributes;
+use crate::model::settings::{
+    Status, cors::Cors, lifecycle::Lifecycle, logging::Logging, notification::Notifications, website::Website,
+};
 use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
+use crate::model::version::{ObjectLockConfiguration, Versioning};
 use crate::policy::Policy;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +65,22 @@ pub struct BucketSettings {
     pub public_access_block: Option<PublicAccessBlock>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub requester_pays: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub versioning: Option<Versioning>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mfa_delete: Option<Status>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub object_lock: Option<ObjectLockConfiguration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cors: Option<Cors>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub website: Option<Website>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lifecycle: Option<Lifecycle>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub notifications: Option<Notifications>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub logging: Option<Logging>,
 }
 
 impl BucketSettings {

@@ -80,7 +80,7 @@ async fn warm(gateway: &S3, bucket: Source, prefix: &str, jobs: usize, bar: &Pro
     let (mut query, mut count) =
         (ListQuery { prefix: prefix.to_owned(), limit: ListQuery::MAX_LIMIT, ..ListQuery::default() }, 0);
     let read = async |key: &str| {
-        let id = ObjectId { bucket: bucket.clone(), key: ObjectKey::new(key)? };
+        let id = ObjectId::new(bucket.clone(), ObjectKey::new(key)?);
         let Some(object) = gateway.open(&id, Want { extent: Extent::Whole, ..Want::default() }).await? else {
             return Ok(());
         };

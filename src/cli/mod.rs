@@ -3,6 +3,7 @@
 mod cache;
 mod check;
 mod identity;
+mod lifecycle;
 mod policy;
 mod post_form;
 mod presign;
@@ -20,6 +21,7 @@ use clap::{Parser, Subcommand};
 
 use crate::catalog::Catalog;
 use crate::config::Config;
+use crate::model::time::{Timestamp, parse_w3c_date};
 
 #[derive(Parser)]
 #[command(version, about = "An S3 gateway")]
@@ -44,6 +46,9 @@ enum Command {
     /// Purge or warm the cache of a running gateway
     #[command(subcommand)]
     Cache(cache::Command),
+    /// Show what lifecycle rules would do
+    #[command(subcommand)]
+    Lifecycle(lifecycle::Command),
     /// Report requests and bytes by payer, bucket and operation
     Usage(usage::Arguments),
     /// Add, list and remove accounts
@@ -105,6 +110,10 @@ fn say_table(columns: &[&str], mut rows: Vec<Vec<String>>) -> Outcome {
     })
 }
 
+fn time(text: &str) -> Result<Timestamp, &'static str> {
+    parse_w3c_date(text).ok_or("give a date such as 2026-01-31, or a time such as 2026-01-31T12:00:00Z")
+}
+
 fn block_on<T>(work: impl Future<Output = T>) -> Outcome<T> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
 }
@@ -118,6 +127,7 @@ pub fn run() -> ExitCode {
         Command::PostForm(arguments) => post_form::run(&arguments),
         Command::Policy(command) => policy::run(&command),
         Command::Cache(command) => cache::run(&command),
+        Command::Lifecycle(command) => lifecycle::run(&command),
         Command::Usage(arguments) => usage::run(&arguments),
         Command::Account(arguments) => identity::account(arguments),
         Command::User(arguments) => identity::user(arguments),

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::{ConfigFile, Failure, Outcome, block_on, say};
 use crate::config::{Config, read_policy, read_text};
 use crate::model::action::Action;
+use crate::model::provenance::RequestId;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, ObjectKey};
 use crate::ops::{Requester, Service, Trace};
 use crate::policy::{Key, Kind};
-use crate::record::RequestId;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::{ConfigFile, Outcome, say, say_table};
 use crate::config::Prices;
 use crate::model::operation::TABLE;
-use crate::model::time::{Timestamp, parse_w3c_date};
+use crate::model::time::Timestamp;
 use crate::record::ledger::{self, Totals};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -27,15 +27,11 @@ pub struct Arguments {
     #[arg(long)]
     hourly: bool,
     /// Only the hours that end after this date or RFC 3339 time
-    #[arg(long, value_name = "TIME", value_parser = time)]
+    #[arg(long, value_name = "TIME", value_parser = super::time)]
     since: Option<Timestamp>,
     /// Only the hours that start before it
-    #[arg(long, value_name = "TIME", value_parser = time)]
+    #[arg(long, value_name = "TIME", value_parser = super::time)]
     until: Option<Timestamp>,
-}
-
-fn time(text: &str) -> Result<Timestamp, &'static str> {
-    parse_w3c_date(text).ok_or("give a date such as 2026-01-31, or a time such as 2026-01-31T12:00:00Z")
 }
 
 fn cost(prices: &Prices, operation: &str, totals: Totals) -> f64 {

@@ -1,7 +1,13 @@
 //! The TOML file: its keys as written, and the checks that turn them into a [`Config`].
 
+/// The name of the first of these keys that is set.
+macro_rules! first_set {
+    ($entry:expr; $($key:ident)*) => { None$(.or($entry.$key.as_ref().map(|_| stringify!($key))))* };
+}
+
 mod accounts;
 mod backends;
+mod features;
 mod ownership;
 
 use std::collections::BTreeMap;
@@ -13,9 +19,11 @@ use toml::Spanned;
 
 use self::accounts::{AccountEntry, RoleEntry, UserEntry};
 use self::backends::{BackendEntry, BucketEntry, CacheEntry};
+use self::features::{AccessLogEntry, LifecycleEntry, TargetEntry};
 use super::source::Source;
 use super::units::{Address, Network};
-use super::{Config, ConfigError, Defaults, LogSettings, Prices};
+use super::{Config, ConfigError, Defaults, Elsewhere, LogSettings, Prices};
+use crate::model::BucketName;
 use crate::model::identity::Secret;
 
 #[derive(Deserialize)]
@@ -27,6 +35,8 @@ struct File {
     region: Option<Spanned<String>>,
     #[serde(default)]
     domains: Vec<Spanned<String>>,
+    #[serde(default)]
+    website_domains: Vec<Spanned<String>>,
     #[serde(default)]
     trusted_proxies: Vec<Network>,
     threads: Option<NonZeroU16>,
@@ -53,6 +63,14 @@ struct File {
     backends: BTreeMap<Spanned<String>, BackendEntry>,
     #[serde(default)]
     buckets: BTreeMap<Spanned<String>, BucketEntry>,
+    #[serde(default)]
+    redirects: BTreeMap<Spanned<String>, Elsewhere>,
+    #[serde(default)]
+    targets: BTreeMap<Spanned<String>, TargetEntry>,
+    #[serde(default)]
+    access_log: AccessLogEntry,
+    #[serde(default)]
+    lifecycle: LifecycleEntry,
 }
 
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
@@ -71,15 +89,17 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
     let defaults = Config::empty(
         source.resolve(file.state.as_ref().map_or(Path::new("state"), |state| state.get_ref())),
     );
+    let domains = |names: &[Spanned<String>]| {
+        names.iter().map(|name| host_name(&source, name, "a domain")).collect::<Result<_, _>>()
+    };
     let mut config = Config {
         listen: file.listen.map_or(defaults.listen, |address| address.0),
         admin_listen: file.admin_listen.map(|address| address.0),
         region: file.region.map(|region| host_name(&source, &region, "a region")).transpose()?,
-        domains: file
-            .domains
-            .iter()
-            .map(|domain| host_name(&source, domain, "a domain"))
-            .collect::<Result<_, _>>()?,
+        domains: domains(&file.domains)?,
+        website_domains: domains(&file.website_domains)?,
+        access_log: file.access_log.read(&source)?,
+        lifecycle: file.lifecycle.read(&source)?,
         trusted_proxies: file.trusted_proxies.iter().map(|network| network.0).collect(),
         threads: file.threads.map_or(defaults.threads, |threads| threads.get().into()),
         signature_v2: file.signature_v2.unwrap_or(defaults.signature_v2),
@@ -121,6 +141,20 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
     };
     for (name, entry) in file.buckets {
         entry.add_to(&mut config, &source, &name)?;
+    }
+    for (name, entry) in file.targets {
+        entry.add_to(&mut config, &source, &name)?;
+    }
+    for (name, elsewhere) in file.redirects {
+        let bucket =
+            BucketName::new(name.get_ref()).ok().filter(|bucket| !config.buckets.contains_key(bucket));
+        let invalid = || {
+            source.error(
+                name.span(),
+                format_args!("`{name}` must be a bucket name that no [buckets] table has"),
+            )
+        };
+        config.redirects.insert(bucket.ok_or_else(invalid)?, elsewhere);
     }
     Ok(config)
 }

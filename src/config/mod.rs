@@ -1,5 +1,6 @@
 //! The configuration, validated and with its defaults filled in. `docs/configuration.md` describes each key.
 
+mod features;
 mod file;
 mod source;
 mod storage;
@@ -14,9 +15,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 
+pub use self::features::{
+    AccessLogSettings, Destination, Elsewhere, HttpTarget, LifecycleSettings, NatsTarget, Quota, TargetConfig,
+};
 pub use self::source::{ConfigError, read_policy, read_text};
 pub use self::storage::{
-    CacheSettings, CredentialSource, Durability, Endpoint, Metadata, PosixSettings, S3Settings, Storage,
+    CacheSettings, CredentialSource, DEFAULT_TIMEOUT, Durability, Endpoint, Metadata, PosixSettings,
+    S3Settings, Storage,
 };
 pub use self::units::{Address, Price};
 use crate::model::BucketName;
@@ -36,6 +41,7 @@ pub struct Config {
     /// When absent, a client may sign for any region.
     pub region: Option<String>,
     pub domains: Vec<String>,
+    pub website_domains: Vec<String>,
     pub trusted_proxies: Vec<IpNet>,
     pub threads: usize,
     pub signature_v2: bool,
@@ -56,6 +62,10 @@ pub struct Config {
     /// Where CreateBucket goes.
     pub default_backend: Option<Arc<str>>,
     pub buckets: BTreeMap<BucketName, BucketConfig>,
+    pub redirects: BTreeMap<BucketName, Elsewhere>,
+    pub targets: Vec<TargetConfig>,
+    pub access_log: AccessLogSettings,
+    pub lifecycle: LifecycleSettings,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -87,6 +97,8 @@ pub struct BackendConfig {
     pub read_only: bool,
     /// Whether buckets that are neither configured nor made through the API are served.
     pub discover: bool,
+    /// Whether a location constraint may choose it for a new bucket.
+    pub placement: bool,
     pub storage: Storage,
 }
 
@@ -105,6 +117,8 @@ pub struct BucketConfig {
     /// A candidate for the policy, which is evaluated and reported on but not enforced.
     pub audit_policy: Option<Arc<Policy>>,
     pub cache: bool,
+    pub requests_per_second: Option<std::num::NonZeroU32>,
+    pub quota: Quota,
 }
 
 #[derive(Clone, Debug)]
@@ -155,6 +169,7 @@ impl Config {
             owner: account.id,
             read_only,
             discover: true,
+            placement: false,
             storage: Storage::Posix(PosixSettings::new(root)),
         };
         Self {
@@ -189,6 +204,11 @@ impl Config {
             backends: BTreeMap::new(),
             default_backend: None,
             buckets: BTreeMap::new(),
+            website_domains: Vec::new(),
+            redirects: BTreeMap::new(),
+            targets: Vec::new(),
+            access_log: AccessLogSettings::default(),
+            lifecycle: LifecycleSettings::default(),
         }
     }
 

@@ -47,6 +47,11 @@ pub struct Action(u8);
 
 impl Action {
     pub const ABORT_UPLOAD: Self = Self::known("s3:AbortMultipartUpload");
+    pub const BYPASS_GOVERNANCE: Self = Self::known("s3:BypassGovernanceRetention");
+    pub const GET_LEGAL_HOLD: Self = Self::known("s3:GetObjectLegalHold");
+    pub const GET_RETENTION: Self = Self::known("s3:GetObjectRetention");
+    pub const PUT_LEGAL_HOLD: Self = Self::known("s3:PutObjectLegalHold");
+    pub const PUT_RETENTION: Self = Self::known("s3:PutObjectRetention");
     pub const DELETE_BUCKET_POLICY: Self = Self::known("s3:DeleteBucketPolicy");
     pub const DELETE_OBJECT: Self = Self::known("s3:DeleteObject");
     pub const GET_BUCKET_ACL: Self = Self::known("s3:GetBucketAcl");

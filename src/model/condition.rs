@@ -58,6 +58,8 @@ pub struct WriteConditions {
     pub if_none_match: Option<TagList>,
     pub if_size: Option<u64>,
     pub if_modified_at: Option<Timestamp>,
+    /// Lifts a condition: that no governance retention protects the version.
+    pub bypass_governance: bool,
 }
 
 impl WriteConditions {
@@ -67,7 +69,7 @@ impl WriteConditions {
     }
 
     pub fn is_empty(&self) -> bool {
-        *self == Self::default()
+        *self == Self { bypass_governance: self.bypass_governance, ..Self::default() }
     }
 
     pub fn must_create(&self) -> bool {

@@ -62,6 +62,23 @@ pub struct Account {
     /// Set only in the configuration.
     #[serde(skip)]
     pub files: FileOwnership,
+    #[serde(skip)]
+    pub mfa: Option<MfaDevice>,
+    #[serde(skip)]
+    pub requests_per_second: Option<std::num::NonZeroU32>,
+}
+
+/// A TOTP generator.
+#[derive(Clone, PartialEq)]
+pub struct MfaDevice {
+    pub serial: String,
+    pub key: Zeroizing<Vec<u8>>,
+}
+
+impl fmt::Debug for MfaDevice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.serial)
+    }
 }
 
 impl Account {
@@ -76,6 +93,8 @@ impl Account {
             email: None,
             max_buckets: None,
             files: FileOwnership::default(),
+            mfa: None,
+            requests_per_second: None,
         }
     }
 

@@ -13,12 +13,15 @@ pub mod multipart;
 mod names;
 pub mod object;
 pub mod operation;
+pub mod provenance;
+pub mod settings;
 pub mod sigv4;
 pub mod stream;
 pub mod tags;
 pub mod time;
 pub mod upload;
 pub mod uri;
+pub mod version;
 pub mod xml;
 
 pub use error::{Code, Result, S3Error};

@@ -5,6 +5,7 @@ use super::checksum::Checksum;
 use super::identity::AccountId;
 use super::tags::Tags;
 use super::time::Timestamp;
+use super::version::{NULL, Retention};
 use super::{Code, ETag, Result};
 
 /// The type of an object whose writer named none.
@@ -54,6 +55,8 @@ impl StoredHeader {
 pub struct StorageClass(u8);
 
 impl StorageClass {
+    pub const REDUCED_REDUNDANCY: Self = Self(1);
+
     /// The positions are stored on disk.
     const NAMES: [&str; 8] = [
         "STANDARD",
@@ -123,6 +126,9 @@ pub struct Attributes {
     pub owner: Option<AccountId>,
     pub acl: Acl,
     pub tags: Tags,
+    pub retention: Option<Retention>,
+    /// `None` if one was never set.
+    pub legal_hold: Option<bool>,
     /// Whether someone else has changed the bytes since all this was said.
     pub changed_outside: bool,
     /// How its file is to be made, where it is one. Not stored.
@@ -155,10 +161,19 @@ pub struct ObjectInfo {
     pub upload_id: Option<String>,
     /// Where reading the tags takes a step that was not asked for: how many the backend says there are.
     pub unread_tags: Option<usize>,
+    /// `None` for the null version.
+    pub version: Option<String>,
+    pub is_marker: bool,
+    /// For a version that is not the latest: a time at or before which it stopped being so. Not stored.
+    pub noncurrent_since: Option<Timestamp>,
     pub attributes: Attributes,
 }
 
 impl ObjectInfo {
+    pub fn version_id(&self) -> &str {
+        self.version.as_deref().unwrap_or(NULL)
+    }
+
     pub fn new(size: u64, modified: Timestamp, etag: ETag, attributes: Attributes) -> Self {
         Self {
             size,
@@ -168,6 +183,9 @@ impl ObjectInfo {
             parts: Vec::new(),
             upload_id: None,
             unread_tags: None,
+            version: None,
+            is_marker: false,
+            noncurrent_since: None,
             attributes,
         }
     }

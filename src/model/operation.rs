@@ -41,6 +41,7 @@ macro_rules! operations {
 
 // A copy shares its route with the write above it, and is told apart by `x-amz-copy-source`.
 // The token service's operations share theirs, and are told apart by the parameter `Action`.
+// A preflight takes any path and query, and is the one operation that is not decided: it grants nothing.
 operations! {
     ListBuckets                     "GET"    Service ""                  "s3:ListAllMyBuckets";
     CreateBucket                    "PUT"    Bucket  ""                  "s3:CreateBucket";
@@ -88,6 +89,27 @@ operations! {
     GetObjectTagging                "GET"    Object  "tagging"           "s3:GetObjectTagging";
     PutObjectTagging                "PUT"    Object  "tagging"           "s3:PutObjectTagging";
     DeleteObjectTagging             "DELETE" Object  "tagging"           "s3:DeleteObjectTagging";
+    PutBucketVersioning             "PUT"    Bucket  "versioning"        "s3:PutBucketVersioning";
+    GetObjectLockConfiguration      "GET"    Bucket  "object-lock"       "s3:GetBucketObjectLockConfiguration";
+    PutObjectLockConfiguration      "PUT"    Bucket  "object-lock"       "s3:PutBucketObjectLockConfiguration";
+    GetObjectRetention              "GET"    Object  "retention"         "s3:GetObjectRetention";
+    PutObjectRetention              "PUT"    Object  "retention"         "s3:PutObjectRetention";
+    GetObjectLegalHold              "GET"    Object  "legal-hold"        "s3:GetObjectLegalHold";
+    PutObjectLegalHold              "PUT"    Object  "legal-hold"        "s3:PutObjectLegalHold";
+    GetBucketCors                   "GET"    Bucket  "cors"              "s3:GetBucketCORS";
+    PutBucketCors                   "PUT"    Bucket  "cors"              "s3:PutBucketCORS";
+    DeleteBucketCors                "DELETE" Bucket  "cors"              "s3:PutBucketCORS";
+    GetBucketWebsite                "GET"    Bucket  "website"           "s3:GetBucketWebsite";
+    PutBucketWebsite                "PUT"    Bucket  "website"           "s3:PutBucketWebsite";
+    DeleteBucketWebsite             "DELETE" Bucket  "website"           "s3:DeleteBucketWebsite";
+    GetBucketLifecycleConfiguration "GET"    Bucket  "lifecycle"         "s3:GetLifecycleConfiguration";
+    PutBucketLifecycleConfiguration "PUT"    Bucket  "lifecycle"         "s3:PutLifecycleConfiguration";
+    DeleteBucketLifecycle           "DELETE" Bucket  "lifecycle"         "s3:PutLifecycleConfiguration";
+    GetBucketNotificationConfiguration "GET"    Bucket  "notification"      "s3:GetBucketNotification";
+    PutBucketNotificationConfiguration "PUT"    Bucket  "notification"      "s3:PutBucketNotification";
+    GetBucketLogging                "GET"    Bucket  "logging"           "s3:GetBucketLogging";
+    PutBucketLogging                "PUT"    Bucket  "logging"           "s3:PutBucketLogging";
+    PreflightRequest                "OPTIONS" Bucket  ""                  "s3:GetBucketCORS";
     PurgeCache                      "POST"   Bucket  "purge"             "s3:PurgeCache";
     AssumeRole                      "POST"   Service ""                  "sts:AssumeRole";
     GetSessionToken                 "POST"   Service ""                  "sts:GetSessionToken";
@@ -105,28 +127,20 @@ const UNBUILT_SUBRESOURCES: &[&str] = &[
     "abac",
     "accelerate",
     "analytics",
-    "cors",
     "encryption",
     "intelligent-tiering",
     "inventory",
-    "legal-hold",
-    "lifecycle",
-    "logging",
     "metadataConfiguration",
     "metadataInventoryTable",
     "metadataJournalTable",
     "metadataTable",
     "metrics",
-    "notification",
-    "object-lock",
     "renameObject",
     "replication",
     "restore",
-    "retention",
     "select",
     "session",
     "torrent",
-    "website",
 ];
 
 /// Whether a query parameter names one of S3's subresources, served here or not.

@@ -28,6 +28,8 @@ pub struct Upload<'a> {
     claims: Claims,
     sizes: RangeInclusive<u64>,
     received: u64,
+    /// What the bucket's quota leaves for it.
+    room: u64,
     md5: Md5,
     hasher: Hasher,
     digest: Option<[u8; 16]>,
@@ -44,9 +46,22 @@ impl<'a> Upload<'a> {
         sizes: RangeInclusive<u64>,
     ) -> Result<Self> {
         let hasher = Hasher::new(claims.algorithm.unwrap_or(Algorithm::DEFAULT));
-        let upload = Self { source, claims, sizes, received: 0, md5: Md5::new(), hasher, digest: None };
+        let upload = Self {
+            source,
+            claims,
+            sizes,
+            received: 0,
+            room: u64::MAX,
+            md5: Md5::new(),
+            hasher,
+            digest: None,
+        };
         upload.check_upper_bound(upload.claims.length.unwrap_or(0))?;
         Ok(upload)
+    }
+
+    pub fn confine(&mut self, room: Option<u64>) {
+        self.room = room.unwrap_or(u64::MAX);
     }
 
     pub fn claims(&self) -> &Claims {
@@ -103,6 +118,9 @@ impl ByteStream for Upload<'_> {
         };
         self.received += bytes.len() as u64;
         self.check_upper_bound(self.received)?;
+        if self.received > self.room {
+            return Err(Code::QuotaExceeded.into());
+        }
         if self.claims.length.is_some_and(|length| self.received > length) {
             return Err(Code::IncompleteBody.into());
         }

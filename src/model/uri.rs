@@ -19,6 +19,12 @@ pub fn encode_path(text: &str) -> Cow<'_, str> {
     utf8_percent_encode(text, PATH).into()
 }
 
+/// Encodes only what no URL may hold, so that a `?` or a `#` keeps its meaning.
+pub fn encode_written(text: &str) -> Cow<'_, str> {
+    const WRITTEN: &AsciiSet = &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\');
+    utf8_percent_encode(text, WRITTEN).into()
+}
+
 pub fn decode(text: &str) -> Result<Cow<'_, str>> {
     percent_decode_str(text).decode_utf8().map_err(|_| Code::InvalidURI.error())
 }

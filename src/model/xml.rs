@@ -33,6 +33,12 @@ impl Xml {
         xml
     }
 
+    /// A document in S3's namespace, from a type that has its shape.
+    pub fn serialized(root: &'static str, value: &impl serde::Serialize) -> Result<Self> {
+        let text = quick_xml::se::to_string_with_root(root, value).map_err(S3Error::internal)?;
+        Ok(Self([DECLARATION, "<", root, NAMESPACE, &text[1 + root.len()..]].concat()))
+    }
+
     pub fn tagged(
         &mut self,
         name: &'static str,

@@ -11,10 +11,12 @@ use crate::model::cache::CacheStatus;
 use crate::model::identity::AccountId;
 use crate::model::multipart::PendingUpload;
 use crate::model::operation::Op;
+use crate::model::provenance::{Provenance, RequestId};
 use crate::model::tags::Tags;
+use crate::model::version::VersionId;
 use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
 use crate::policy::{Key, Value};
-use crate::record::{RequestId, metrics};
+use crate::record::metrics;
 
 /// A caller, for the length of one request.
 #[derive(Clone, Copy)]
@@ -36,6 +38,8 @@ pub struct Trace {
     /// Who pays, and whether that is not the bucket's owner. Set by the first decision that allows.
     pub charge: OnceLock<(AccountId, bool)>,
     pub cache: OnceLock<CacheStatus>,
+    /// The size and the version of the object that was read or written.
+    pub object: OnceLock<(u64, Option<String>)>,
 }
 
 /// Facts that are known better than the request's head tells them.
@@ -120,9 +124,14 @@ impl<'a> Requester<'a> {
         }
         let decision = access::decide(&question);
         self.audit(&question, &decision);
-        let permit = decision
+        let mut permit = decision
             .permit(&question, resource)
             .ok_or_else(|| (denial(action, &decision), decision.is_implicit_denial()))?;
+        let client = match self.facts.get(action, &Key::SourceIp) {
+            Some(Value::Address(address)) => Some(address),
+            _ => None,
+        };
+        permit.provenance = Provenance { id: Some(self.id), client, posted: false };
         self.charge(&question, &decision);
         Ok(permit)
     }
@@ -190,13 +199,20 @@ impl<'a> Requester<'a> {
         self.decide(action, &bucket, Subject::Nothing)
     }
 
-    pub async fn locate(&self, bucket: &BucketName, key: &ObjectKey) -> Result<Place> {
-        Ok(Place { bucket: self.service.resolve(self.catalog, bucket).await?, key: key.clone() })
+    async fn locate(&self, bucket: &BucketName, key: &ObjectKey, version: Option<&str>) -> Result<Place> {
+        let version = version.map(VersionId::new).transpose()?;
+        Ok(Place { bucket: self.service.resolve(self.catalog, bucket).await?, key: key.clone(), version })
     }
 
     /// Admits an action on a key that need not exist.
-    pub async fn place(&self, action: Action, bucket: &BucketName, key: &ObjectKey) -> Result<Permit<Place>> {
-        match self.decide(action, &self.locate(bucket, key).await?, Subject::Nothing) {
+    pub async fn place(
+        &self,
+        action: Action,
+        bucket: &BucketName,
+        key: &ObjectKey,
+        version: Option<&str>,
+    ) -> Result<Permit<Place>> {
+        match self.decide(action, &self.locate(bucket, key, version).await?, Subject::Nothing) {
             Ok(permit) => Ok(permit),
             Err(denial) => Err(self.unless_missing(bucket, denial).await),
         }
@@ -208,11 +224,12 @@ impl<'a> Requester<'a> {
         action: Action,
         bucket: &BucketName,
         key: &ObjectKey,
+        version: Option<&str>,
         mut want: Want<'_>,
     ) -> Result<(Permit<Place>, Object)> {
-        let place = self.locate(bucket, key).await?;
+        let place = self.locate(bucket, key, version).await?;
         let (backend, id) = self.service.locate(&place)?;
-        want.cache = want.cache.filter(|_| place.bucket.cached);
+        (want.cache, want.markers) = (want.cache.filter(|_| place.bucket.cached), true);
         if place.bucket.remote || place.bucket.cached {
             let reads_tags = self.reads_tags(&place.bucket);
             want.tags |= reads_tags;
@@ -234,15 +251,25 @@ impl<'a> Requester<'a> {
             Ok(Some(object)) => {
                 return Ok((self.decide(action, &place, Subject::Object(&object.info.attributes))?, object));
             }
-            Ok(None) => Code::NoSuchKey.error().detail("Key", key),
+            // An upstream answers a HEAD alike for a missing key and a missing bucket.
+            Ok(None)
+                if place.bucket.remote && Box::pin(self.service.created(&place.bucket)).await?.is_none() =>
+            {
+                return Err(Code::NoSuchBucket.into());
+            }
+            Ok(None) => match version {
+                Some(version) => Code::NoSuchVersion.error().detail("Key", key).detail("VersionId", version),
+                None => Code::NoSuchKey.error().detail("Key", key),
+            },
             Err(error) if error.code() == Code::NoSuchBucket => return Err(error),
             Err(error) => error,
         };
         let asked = Requester { trace: &Trace::default(), ..*self }.ask(action, &place, Subject::Nothing);
         let (question, denied) = (self.question(action, &place, Subject::Nothing), asked.err());
+        let missing = matches!(opened.code(), Code::NoSuchKey | Code::NoSuchVersion);
         match denied {
-            None if opened.code() != Code::NoSuchKey => Err(opened),
-            Some((error, implicit)) if !implicit || opened.code() != Code::NoSuchKey => Err(error),
+            None if !missing => Err(opened),
+            Some((error, implicit)) if !implicit || !missing => Err(error),
             // That a key is missing is something that a listing tells, so only who may list it learns it.
             denied => {
                 let facts = with_fact(self.facts, Key::ListParameter("prefix"), Some(key));
@@ -280,7 +307,7 @@ impl<'a> Requester<'a> {
         key: &ObjectKey,
         upload: &str,
     ) -> Result<(Permit<Place>, Result<PendingUpload>)> {
-        let place = self.locate(bucket, key).await?;
+        let place = self.locate(bucket, key, None).await?;
         let (backend, id) = self.service.locate(&place)?;
         let found = match backend.uploads().find(&id, upload).await {
             Ok(found) => found,
@@ -327,7 +354,7 @@ impl<'a> Requester<'a> {
                 Subject::Nothing,
             ));
         };
-        let place = self.locate(name, &key).await?;
+        let place = self.locate(name, &key, None).await?;
         let (backend, id) = self.service.locate(&place)?;
         let object = match backend.open(&id, Want { tags: true, ..Want::default() }).await {
             Err(error) if error.code() == Code::NoSuchBucket => None,

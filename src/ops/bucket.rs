@@ -11,6 +11,7 @@ use crate::model::acl::{AclRequest, Ownership};
 use crate::model::identity::AccountId;
 use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
+use crate::model::version::{ObjectLockConfiguration, Versioning};
 use crate::model::{BucketName, Code, ObjectKey, Result};
 
 pub struct Listed {
@@ -77,6 +78,9 @@ async fn in_backend(
 /// What a request says about the bucket that it makes.
 pub struct NewBucket {
     pub location: Option<String>,
+    /// The backend that it is to be in.
+    pub placement: Option<String>,
+    pub locked: bool,
     pub acl: Option<AclRequest>,
     pub ownership: Option<Ownership>,
     pub tags: Tags,
@@ -87,6 +91,10 @@ impl NewBucket {
         let acl = self.acl.and_then(|request| request.expand(owner, owner));
         let mut settings =
             BucketSettings { location: self.location, tags: self.tags, acl, ..BucketSettings::new(defaults) };
+        if self.locked {
+            (settings.versioning, settings.object_lock) =
+                (Some(Versioning::Enabled), Some(ObjectLockConfiguration::default()));
+        }
         settings::set_ownership_in(&mut settings, owner, self.ownership.or(defaults.object_ownership))?;
         if settings.uses_acls() {
             settings::allowed_acl(&settings, settings.acl.clone())?;
@@ -97,6 +105,11 @@ impl NewBucket {
 
 pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new: NewBucket) -> Result<()> {
     let (config, account) = (&service.config, &permit.caller().ok_or(Code::AccessDenied)?.account);
+    let placed = |wanted: &String| {
+        let open = config.backends.get_key_value(wanted.as_str()).filter(|(_, backend)| backend.placement);
+        open.map(|(name, _)| name).ok_or(Code::InvalidLocationConstraint)
+    };
+    let placement = new.placement.as_ref().map(placed).transpose()?;
     let (name, settings) =
         (permit.as_ref().ok_or(Code::InvalidBucketName)?, new.settings(config.defaults, account.id)?);
     if settings.location.as_ref().zip(config.region.as_ref()).is_some_and(|(asked, ours)| asked != ours) {
@@ -115,7 +128,7 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
         Some(_) => return Err(Code::BucketAlreadyOwnedByYou.error().detail("BucketName", name)),
         None => name.check_creatable()?,
     }
-    let backend_name = config.default_backend.as_ref();
+    let backend_name = placement.or(config.default_backend.as_ref());
     let backend_name = backend_name
         .ok_or_else(|| Code::AccessDenied.with("No default backend is configured for new buckets."))?;
     let reserved = catalog.bucket(name).is_some_and(|bucket| bucket.origin == Origin::Configured);
@@ -140,10 +153,18 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
         return Err(Code::BucketAlreadyExists.into());
     }
     backend.create_bucket(&bucket.source, super::object::files(permit)).await?;
+    let lock = settings.object_lock;
     let (owner, created) = (Some(account.id), Some(Timestamp::now()));
     let stored =
         StoredBucket { backend: backend_name.to_string(), owner, created, settings: Arc::new(settings) };
-    if let Err(error) = store(service, name, Some(stored)).await {
+    let finish = async {
+        if let Some(lock) = lock {
+            backend.versions().set_versioning(&bucket.source, Versioning::Enabled).await?;
+            backend.versions().set_lock(&bucket.source, lock).await?;
+        }
+        store(service, name, Some(stored)).await
+    };
+    if let Err(error) = finish.await {
         // Left alone, the directory would belong to the backend's owner.
         let _ = backend.delete_bucket(&bucket.source).await;
         return Err(error);

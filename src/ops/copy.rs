@@ -3,13 +3,14 @@
 use std::ops::Range;
 
 use super::object::NewObject;
-use super::{Service, multipart, object};
+use super::{Service, limits, multipart, notify, object};
 use crate::access::{Permit, Place};
 use crate::backend::{Copied, Object, ObjectId};
 use crate::model::checksum::Algorithm;
 use crate::model::condition::{ReadConditions, WriteConditions};
 use crate::model::multipart::{MAX_PUT_SIZE, Part, PendingUpload};
 use crate::model::object::ObjectInfo;
+use crate::model::settings::notification::Event;
 
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
@@ -65,6 +66,18 @@ pub async fn object(
     source: Source,
     request: CopyRequest,
 ) -> Result<ObjectInfo> {
+    notify::check_room(service, permit, &[Event::Copy])?;
+    let _reservation = limits::reserve(service, permit, Some(source.object.info.size), true).await?;
+    let info = duplicate(service, permit, source, request).await?;
+    notify::emit(service, permit, Event::Copy, Some(&info), None).map(|()| info)
+}
+
+async fn duplicate(
+    service: &Service,
+    permit: &Permit<Place>,
+    source: Source,
+    request: CopyRequest,
+) -> Result<ObjectInfo> {
     let original = source.object.info.clone();
     let mut new = request.new;
     if !request.replace_metadata {
@@ -74,7 +87,9 @@ pub async fn object(
     let (backend, id) = service.locate(permit)?;
     let algorithm = request.algorithm.or(original.checksum.map(|checksum| checksum.algorithm));
 
-    if (&source.place.bucket.name, &source.place.key) == (&permit.bucket.name, &permit.key) {
+    if (&source.place.bucket.name, &source.place.key) == (&permit.bucket.name, &permit.key)
+        && source.place.version.is_none()
+    {
         if !request.replace_metadata && !request.changes_class && request.algorithm.is_none() {
             return Err(Code::InvalidRequest.with(
                 "This copy request is illegal because it copies an object to itself without changing its metadata, \
@@ -82,10 +97,11 @@ pub async fn object(
             ));
         }
         // Tools set times and types this way, so the file is left alone and only its record changes.
-        if request.algorithm.is_none() {
+        if request.algorithm.is_none() && id.versioning.is_none() {
             request.conditions.check(Some(&original))?;
             let change = move |info: &mut ObjectInfo| {
-                (info.attributes, info.modified) = (attributes, Timestamp::now())
+                (info.attributes, info.modified) = (attributes, Timestamp::now());
+                Ok(())
             };
             return backend.amend(&id, WriteConditions::unchanged(&original), Box::new(change)).await;
         }
@@ -125,6 +141,7 @@ pub async fn part(
         );
     }
     let (length, (backend, id)) = (Source::check_length(&range)?, service.locate(permit)?);
+    let _reservation = limits::reserve(service, permit, length, false).await?;
     if let Some(from) = source.beside(service, permit)
         && let Some(part) = backend
             .copy_part(
@@ -139,6 +156,14 @@ pub async fn part(
         return Ok(part);
     }
     let mut bytes = source.object.content.read(range);
-    multipart::put_part(service, permit, upload, number, &mut *bytes, Claims { length, ..Claims::default() })
-        .await
+    multipart::store_part(
+        service,
+        permit,
+        upload,
+        number,
+        &mut *bytes,
+        Claims { length, ..Claims::default() },
+        None,
+    )
+    .await
 }

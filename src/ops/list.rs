@@ -8,6 +8,7 @@ use crate::catalog::Bucket;
 use crate::model::Result;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::object::ObjectInfo;
+use crate::model::version::VersionId;
 
 pub async fn objects(
     service: &Service,
@@ -19,4 +20,16 @@ pub async fn objects(
         return Ok(Page::default());
     }
     service.backend(permit)?.list(&permit.source, query).await
+}
+
+pub async fn versions(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    query: &ListQuery,
+    after_version: Option<&VersionId>,
+) -> Result<Page<ObjectInfo>> {
+    if query.limit == 0 {
+        return Ok(Page::default());
+    }
+    service.backend(permit)?.versions().list(&permit.source, query, after_version).await
 }

@@ -3,17 +3,22 @@
 mod admit;
 pub mod bucket;
 pub mod copy;
+pub mod features;
+mod limits;
 pub mod list;
 pub mod multipart;
+mod notify;
 pub mod object;
 mod resolve;
 pub mod settings;
 pub mod sts;
+pub mod versioning;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use self::admit::{Overlay, Requester, Trace, with_fact, with_tags};
+use self::limits::Limits;
 use self::resolve::Locations;
 use crate::access::Place;
 use crate::backend::cache::{Cached, Store};
@@ -22,6 +27,7 @@ use crate::backend::s3::S3;
 use crate::backend::{Backend, ObjectId};
 use crate::catalog::{Bucket, Catalog};
 use crate::config::{Config, Storage};
+use crate::events::Events;
 use crate::model::{Code, Result};
 use crate::record::metrics;
 
@@ -36,6 +42,8 @@ pub struct Service {
     pub config: Arc<Config>,
     pub catalog: Arc<Catalog>,
     pub cache: Option<Arc<Store>>,
+    pub events: Events,
+    pub limits: Limits,
     backends: BTreeMap<Arc<str>, Mounted>,
     locations: Locations,
     /// Held while a bucket is made or removed, which takes a step in the backend and one in the catalog.
@@ -79,12 +87,14 @@ impl Service {
         }
         let catalog = Arc::new(Catalog::open(config.clone()).map_err(|error| error.to_string())?);
         let naming = previous.map_or_else(Arc::default, |previous| previous.naming.clone());
-        Ok(Self { config, catalog, cache, backends, locations: Locations::new(), naming })
+        let (events, limits) =
+            (Events::open(&config, previous.map(|previous| &previous.events))?, Limits::new(&config));
+        Ok(Self { config, events, limits, catalog, cache, backends, locations: Locations::new(), naming })
     }
 
-    /// Opens a service for a command that only looks, leaving the cache to the gateway that uses it.
+    /// Opens a service for a command that only looks, leaving the cache and the queues to the gateway.
     pub fn inspect(config: Config) -> Result<Self, String> {
-        Self::open(Config { cache: None, ..config }, None)
+        Self::open(Config { cache: None, targets: Vec::new(), ..config }, None)
     }
 
     /// The name and the fault of each backend that cannot serve.
@@ -120,7 +130,12 @@ impl Service {
     fn locate(&self, place: &Place) -> Result<(&dyn Backend, ObjectId)> {
         Ok((
             self.backend(&place.bucket)?,
-            ObjectId { bucket: place.bucket.source.clone(), key: place.key.clone() },
+            ObjectId {
+                bucket: place.bucket.source.clone(),
+                key: place.key.clone(),
+                version: place.version.clone(),
+                versioning: place.bucket.settings.versioning,
+            },
         ))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use md5::{Digest, Md5};
 
 use super::object::NewObject;
-use super::{Service, object};
+use super::{Service, limits, notify, object};
 use crate::access::{Permit, Place};
 use crate::backend::Want;
 use crate::catalog::Bucket;
@@ -14,6 +14,7 @@ use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{MAX_PARTS, MIN_PART_SIZE, Part, PendingUpload};
 use crate::model::object::{Attributes, ObjectInfo, PartSummary};
+use crate::model::settings::notification::Event;
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
@@ -64,7 +65,23 @@ pub async fn put_part(
     upload: &PendingUpload,
     number: u16,
     bytes: &mut dyn ByteStream,
+    claims: Claims,
+) -> Result<Part> {
+    let mut reservation = limits::reserve(service, permit, claims.length, false).await?;
+    let part = store_part(service, permit, upload, number, bytes, claims, reservation.room).await?;
+    reservation.written = part.size;
+    Ok(part)
+}
+
+/// `room` is what the quota leaves for a part of unknown length.
+pub(super) async fn store_part(
+    service: &Service,
+    permit: &Permit<Place>,
+    upload: &PendingUpload,
+    number: u16,
+    bytes: &mut dyn ByteStream,
     mut claims: Claims,
+    room: Option<u64>,
 ) -> Result<Part> {
     let (backend, id) = service.locate(permit)?;
     if let Some((expected, _)) = upload.checksum
@@ -75,7 +92,9 @@ pub async fn put_part(
             .with(format!("The upload uses {expected} checksums, but the part has a {sent}.")));
     }
     let shown = claims.algorithm.is_some();
-    let part = backend.uploads().put_part(&id, upload, number, &mut Upload::new(bytes, claims)?).await?;
+    let mut body = Upload::new(bytes, claims)?;
+    body.confine(room);
+    let part = backend.uploads().put_part(&id, upload, number, &mut body).await?;
     Ok(Part { checksum: part.checksum.filter(|_| shown), ..part })
 }
 
@@ -88,7 +107,11 @@ pub async fn parts(
     limit: usize,
 ) -> Result<Vec<Part>> {
     let (backend, id) = service.locate(permit)?;
-    backend.uploads().parts(&id, upload, after, limit).await
+    let mut parts = backend.uploads().parts(&id, upload, after, limit).await?;
+    // Some upstreams list a part once for each time that it was sent.
+    parts.sort_by_key(|part| (part.number, std::cmp::Reverse(part.modified)));
+    parts.dedup_by_key(|part| part.number);
+    Ok(parts)
 }
 
 pub async fn list(
@@ -158,7 +181,7 @@ pub async fn complete(
     };
     let chosen = choose(
         &request,
-        parts(service, permit, &request.upload, 0, MAX_PARTS.into()).await?,
+        backend.uploads().parts(&id, &request.upload, 0, MAX_PARTS.into()).await?,
         permit.bucket.remote,
     )?;
     let size = chosen.iter().map(|part| part.size).sum();
@@ -184,7 +207,10 @@ pub async fn complete(
         )
     };
     object::precheck(service, permit, &request.conditions).await?;
-    backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions).await
+    notify::check_room(service, permit, &[Event::CompleteMultipartUpload])?;
+    let _reservation = limits::reserve(service, permit, Some(0), true).await?;
+    let info = backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions).await?;
+    notify::emit(service, permit, Event::CompleteMultipartUpload, Some(&info), None).map(|()| info)
 }
 
 /// The uploaded parts that the request names, each checked against what it says of them.
@@ -199,7 +225,7 @@ fn choose(request: &Completion, uploaded: Vec<Part>, remote: bool) -> Result<Vec
                         .is_none_or(|known| known == *sum || (remote && known.algorithm != sum.algorithm))
                 })
         };
-        let part = uploaded.find(|part| part.number == wanted.number).filter(agrees).ok_or_else(|| {
+        let part = uploaded.find(|part| part.number == wanted.number && agrees(part)).ok_or_else(|| {
             Code::InvalidPart.error().detail("UploadId", &request.upload).detail("PartNumber", wanted.number)
         })?;
         // An upstream may not keep the checksum that we verified when the part arrived.

@@ -3,16 +3,22 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Service;
+use super::{Service, limits, notify, versioning};
 use crate::access::{Permit, Place};
 use crate::backend::{Extent, Object, Want};
 use crate::model::acl::AclRequest;
-use crate::model::checksum::Checksum;
+use crate::model::checksum::{Checksum, ChecksumType};
 use crate::model::condition::{ByteRange, ReadConditions, WriteConditions, if_range_holds};
-use crate::model::object::{Attributes, DEFAULT_CONTENT_TYPE, FileOwnership, ObjectInfo, StoredHeader};
+use crate::model::object::{
+    Attributes, DEFAULT_CONTENT_TYPE, FileOwnership, ObjectInfo, StorageClass, StoredHeader,
+};
+use crate::model::settings::Status;
+use crate::model::settings::notification::Event;
 use crate::model::stream::ByteStream;
+use crate::model::tags::Tags;
 use crate::model::upload::Upload;
-use crate::model::{Code, Result};
+use crate::model::version::Deleted;
+use crate::model::{Code, ETag, Result};
 
 /// Which bytes of an object are asked for.
 #[derive(Clone, Debug)]
@@ -44,13 +50,16 @@ pub struct Download {
     pub range: Option<Range<u64>>,
     /// The checksum of exactly the bytes selected, where one is known.
     pub checksum: Option<Checksum>,
+    /// The type of the whole object's checksum.
+    pub checksum_type: Option<ChecksumType>,
     /// How many parts the object has; 0 if it was written whole.
     pub parts: usize,
     pub body: Box<dyn ByteStream>,
 }
 
 pub fn read(
-    _: &Permit<Place>,
+    service: &Arc<Service>,
+    permit: &Permit<Place>,
     object: Object,
     conditions: &ReadConditions,
     selection: &Selection,
@@ -79,11 +88,24 @@ pub fn read(
             (Some(start..start + part.size), part.checksum)
         }
     };
-    let body = object.content.read(range.clone().unwrap_or(0..info.size));
+    let mut body = object.content.read(range.clone().unwrap_or(0..info.size));
+    let reduced = info.attributes.storage_class == StorageClass::REDUCED_REDUNDANCY && !permit.bucket.remote;
+    if reduced && range.is_none() && info.etag.md5().is_some_and(|md5| ETag::from_md5(&md5) == info.etag) {
+        let (service, permit) = (service.clone(), permit.clone());
+        body = Box::new(notify::Verified {
+            service,
+            permit,
+            info: info.clone(),
+            bytes: body,
+            md5: Default::default(),
+            left: info.size,
+        });
+    }
     // An empty range cannot be written as a Content-Range.
     Ok(Reading::Content(Download {
         range: range.filter(|range| !range.is_empty()),
         checksum,
+        checksum_type: info.checksum.map(|checksum| checksum.kind()).or_else(|| object.part.as_ref()?.kind),
         parts: object.part.map_or(info.parts.len(), |part| part.count),
         body,
         info,
@@ -113,6 +135,7 @@ pub(super) fn adopt(permit: &Permit<Place>, new: NewObject) -> Result<Attributes
     if attributes.header(StoredHeader::ContentType).is_none() {
         attributes.headers.push((StoredHeader::ContentType, DEFAULT_CONTENT_TYPE.to_owned()));
     }
+    versioning::lock_new_object(&permit.bucket, &mut attributes)?;
     Ok(attributes)
 }
 
@@ -139,10 +162,39 @@ pub async fn put(
     let attributes = adopt(permit, new)?;
     precheck(service, permit, &conditions).await?;
     let (backend, id) = service.locate(permit)?;
-    backend.put(&id, body, attributes, conditions).await
+    let event = if permit.provenance.posted { Event::Post } else { Event::Put };
+    notify::check_room(service, permit, &[event])?;
+    let mut reservation = limits::reserve(service, permit, body.claims().length, true).await?;
+    body.confine(reservation.room);
+    let info = backend.put(&id, body, attributes, conditions).await?;
+    reservation.written = info.size;
+    notify::emit(service, permit, event, Some(&info), None).map(|()| info)
 }
 
-pub async fn delete(service: &Service, permit: &Permit<Place>, conditions: WriteConditions) -> Result<()> {
+/// `mfa` is the value of `x-amz-mfa`.
+pub async fn delete(
+    service: &Service,
+    permit: &Permit<Place>,
+    conditions: WriteConditions,
+    mfa: Option<&str>,
+) -> Result<Deleted> {
+    if permit.version.is_some() && permit.bucket.settings.mfa_delete == Some(Status::Enabled) {
+        versioning::check_mfa(permit.caller(), &permit.bucket, mfa)?;
+    }
+    let events = match permit.provenance.id {
+        Some(_) => [Event::Delete, Event::DeleteMarkerCreated],
+        None => [Event::Expired, Event::ExpiredByMarker],
+    };
+    notify::check_room(service, permit, &events)?;
     let (backend, id) = service.locate(permit)?;
-    backend.delete(&id, conditions).await
+    let deleted = backend.delete(&id, conditions).await?;
+    let event = events[usize::from(deleted.is_marker && permit.version.is_none())];
+    notify::emit(service, permit, event, None, deleted.version.as_deref()).map(|()| deleted)
+}
+
+/// For a backend whose listings leave the tags out.
+pub async fn tags(service: &Service, permit: &Permit<Place>) -> Result<Tags> {
+    let (backend, id) = service.locate(permit)?;
+    let object = backend.open(&id, Want { tags: true, ..Want::default() }).await?;
+    Ok(object.map(|object| object.info.attributes.tags.clone()).unwrap_or_default())
 }

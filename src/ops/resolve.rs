@@ -33,7 +33,7 @@ impl Locations {
 impl Service {
     /// The bucket that this name would be. Where that is clear without asking, its existence is left for the
     /// operation to discover, which spares every request a look-up.
-    pub(super) async fn resolve(&self, catalog: &Snapshot, name: &BucketName) -> Result<Arc<Bucket>> {
+    pub async fn resolve(&self, catalog: &Snapshot, name: &BucketName) -> Result<Arc<Bucket>> {
         if let Some(known) = catalog.bucket(name) {
             return Ok(known.clone());
         }

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use super::Service;
+use super::{Service, notify};
 use crate::access::{Permit, Place};
 use crate::catalog::{Bucket, BucketSettings, Change, Origin};
 use crate::model::acl::{self, Acl, AclRequest, Canned, Grantee, Ownership};
 use crate::model::condition::WriteConditions;
 use crate::model::identity::AccountId;
 use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::settings::notification::Event;
 use crate::model::tags::Tags;
 use crate::model::{Code, Result};
 use crate::policy::{Kind, Policy};
 
 /// Changes a bucket's settings. `edit` gets the latest ones, so two changes at once lose neither.
-async fn update<F>(service: &Service, permit: &Permit<Arc<Bucket>>, edit: F) -> Result<()>
+pub(super) async fn update<F>(service: &Service, permit: &Permit<Arc<Bucket>>, edit: F) -> Result<()>
 where
     F: FnOnce(&mut BucketSettings) -> Result<()> + Send + 'static,
 {
@@ -140,18 +141,51 @@ pub(super) fn own_new_object(
 }
 
 /// Changes the attributes of the object that the decision was about, and of no later one.
-async fn amend<F>(service: &Service, permit: &Permit<Place>, decided: &ObjectInfo, change: F) -> Result<()>
+pub(super) async fn amend<F>(
+    service: &Service,
+    permit: &Permit<Place>,
+    decided: &ObjectInfo,
+    bypass_governance: bool,
+    change: F,
+) -> Result<()>
 where
-    F: FnOnce(&mut Attributes) + Send + 'static,
+    F: FnOnce(&mut Attributes) -> Result<()> + Send + 'static,
 {
     let (backend, id) = service.locate(permit)?;
-    match backend
-        .amend(&id, WriteConditions::unchanged(decided), Box::new(|info| change(&mut info.attributes)))
-        .await
-    {
+    let (conditions, version) = (
+        WriteConditions { bypass_governance, ..WriteConditions::unchanged(decided) },
+        decided.version.clone(),
+    );
+    let change = move |info: &mut ObjectInfo| {
+        if info.version == version {
+            change(&mut info.attributes)
+        } else {
+            Err(Code::OperationAborted.into())
+        }
+    };
+    match backend.amend(&id, conditions, Box::new(change)).await {
         Err(error) if error.code() == Code::PreconditionFailed => Err(Code::OperationAborted.into()),
         amended => amended.map(drop),
     }
+}
+
+async fn amend_and_tell<F>(
+    service: &Service,
+    permit: &Permit<Place>,
+    info: &ObjectInfo,
+    event: Event,
+    change: F,
+) -> Result<()>
+where
+    F: FnOnce(&mut Attributes) + Send + 'static,
+{
+    notify::check_room(service, permit, &[event])?;
+    amend(service, permit, info, false, |attributes| {
+        change(attributes);
+        Ok(())
+    })
+    .await?;
+    notify::emit(service, permit, event, Some(info), None)
 }
 
 pub async fn set_object_acl(
@@ -162,7 +196,7 @@ pub async fn set_object_acl(
 ) -> Result<()> {
     let bucket = &permit.bucket;
     let acl = allowed_acl(&bucket.settings, request.expand(bucket.owner_of(&info.attributes), bucket.owner))?;
-    amend(service, permit, info, |attributes| attributes.acl = acl).await
+    amend_and_tell(service, permit, info, Event::AclPut, |attributes| attributes.acl = acl).await
 }
 
 pub async fn set_object_tags(
@@ -171,5 +205,6 @@ pub async fn set_object_tags(
     info: &ObjectInfo,
     tags: Tags,
 ) -> Result<()> {
-    amend(service, permit, info, |attributes| attributes.tags = tags).await
+    let event = if tags.is_empty() { Event::TagsDeleted } else { Event::TagsPut };
+    amend_and_tell(service, permit, info, event, |attributes| attributes.tags = tags).await
 }

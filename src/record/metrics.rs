@@ -47,8 +47,11 @@ pub struct Metrics {
     backend: HistogramVec,
     pub cache: CacheMetrics,
     pub policy_audit: IntCounterVec,
+    pub events: IntCounterVec,
+    pub queued_events: IntGaugeVec,
+    pub lifecycle: IntCounterVec,
     pub(super) in_flight: IntGauge,
-    pub(super) dropped_log_lines: IntCounter,
+    pub dropped_log_lines: IntCounter,
     /// By position in the operation table; the last is for requests that reached no operation.
     series: Vec<OnceLock<Series>>,
 }
@@ -101,6 +104,23 @@ impl Metrics {
                 "policy_audit_total",
                 "Decisions that a candidate policy would change.",
                 &["bucket", "change"],
+            )?,
+            events: counters(
+                "events_total",
+                "Events delivered, and attempts that failed.",
+                &["target", "result"],
+            )?,
+            queued_events: add(
+                &registry,
+                IntGaugeVec::new(
+                    Opts::new("event_queue_bytes", "Events that wait for delivery."),
+                    &["target"],
+                ),
+            )?,
+            lifecycle: counters(
+                "lifecycle_actions_total",
+                "Steps taken under lifecycle rules.",
+                &["action"],
             )?,
             in_flight: add(&registry, IntGauge::new("requests_in_flight", "Requests being served."))?,
             dropped_log_lines: add(

@@ -1,42 +1,25 @@
 //! What a finished request leaves behind. Nothing here blocks.
 
+pub mod access_log;
 pub mod ledger;
 pub mod log;
 mod metrics;
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock};
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use self::ledger::{Line, Totals};
 pub use self::metrics::metrics;
+use crate::auth::Signed;
 use crate::catalog::Identity;
 use crate::config::Config;
 use crate::model::cache::CacheStatus;
 use crate::model::identity::AccountId;
 use crate::model::operation::Op;
+use crate::model::provenance::RequestId;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, ObjectKey, S3Error};
-
-/// Sixteen hexadecimal digits, as Amazon's are.
-#[derive(Clone, Copy)]
-pub struct RequestId([u8; 16]);
-
-impl RequestId {
-    pub fn next() -> Self {
-        static COUNTER: LazyLock<AtomicU64> = LazyLock::new(|| fastrand::u64(..).into());
-        // An odd step visits every value before it repeats one.
-        let number = COUNTER.fetch_add(0x9E37_79B9_7F4A_7C15, Ordering::Relaxed);
-        let mut digits = crate::model::checksum::to_hex(&number.to_be_bytes());
-        digits.make_ascii_uppercase();
-        Self(digits)
-    }
-
-    pub fn as_str(&self) -> &str {
-        std::str::from_utf8(&self.0).unwrap_or_default()
-    }
-}
 
 /// One request, filled in as it passes through. It counts as in flight until it is dropped.
 pub struct Record {
@@ -55,6 +38,12 @@ pub struct Record {
     pub error: Option<S3Error>,
     pub bytes_in: u64,
     pub bytes_out: u64,
+    pub signed: Option<Signed>,
+    /// The size and the version of the object that was read or written.
+    pub object: Option<(u64, Option<String>)>,
+    pub website: bool,
+    /// Present if the request goes in an access log.
+    pub access_log: Option<Box<access_log::Details>>,
 }
 
 impl Record {
@@ -77,7 +66,15 @@ impl Record {
             error: None,
             bytes_in: 0,
             bytes_out: 0,
+            signed: None,
+            object: None,
+            website: false,
+            access_log: None,
         }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
     }
 
     fn operation(&self) -> &'static str {
@@ -89,9 +86,10 @@ impl Record {
         if !self.counted {
             return None;
         }
-        let elapsed = self.started.elapsed();
+        let elapsed = self.elapsed();
         metrics().count(&self, elapsed);
         log::request(&self, elapsed, config.log);
+        self.access_log.iter().for_each(|details| access_log::add(&self, details, elapsed));
         let (payer, op) = self.payer.zip(self.op).filter(|_| config.keeps_usage)?;
         let line =
             Line::new(payer, self.bucket.take(), op, self.time.checked_add(elapsed).unwrap_or(self.time));

@@ -22,11 +22,11 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
 use self::connection::{App, Port};
-use crate::catalog::POLL;
+
 use crate::config::Config;
-use crate::model::S3Error;
+use crate::jobs;
 use crate::ops::Service;
-use crate::record::{ledger, log};
+use crate::record::log;
 
 /// How long requests in flight may take to finish after SIGTERM.
 const DRAIN: Duration = Duration::from_secs(60);
@@ -104,20 +104,7 @@ impl Server {
                 async move { listening.start_service(Some(Arc::new(sockets.into())), stopped, 1).await },
             );
         }
-        let (following, saving) = (current.clone(), current.clone());
-        tokio::spawn(repeat(
-            POLL,
-            "cannot read the catalog; the last good state stays in force",
-            move || {
-                let catalog = following.load().catalog.clone();
-                async move { catalog.refresh().await }
-            },
-        ));
-        tokio::spawn(repeat(
-            ledger::INTERVAL,
-            "cannot write the usage ledger; it is held in memory",
-            move || save_ledger(saving.load_full()),
-        ));
+        jobs::start(&current);
         let service = current.clone();
         tokio::spawn(async move {
             while hangup.recv().await.is_some() {
@@ -140,8 +127,10 @@ impl Server {
             () = tokio::time::sleep(DRAIN) => tracing::warn!("cutting off the requests that are left"),
             _ = interrupt.recv() => {}
         }
-        let saved = tokio::time::timeout(DRAIN, save_ledger(current.load_full())).await?;
-        saved.map_err(|error| io::Error::other(format!("cannot write the usage ledger: {error}")))
+        let saved = tokio::time::timeout(DRAIN, jobs::finish(current.load_full())).await?;
+        saved.map_err(|error| {
+            io::Error::other(format!("cannot write the usage ledger or the access logs: {error}"))
+        })
     }
 }
 
@@ -153,29 +142,7 @@ fn apply(current: &ArcSwap<Service>, config: Config) -> Result<(), String> {
     }
     let service = Service::open(config, Some(&previous))?;
     log::set_level(service.config.log.level);
+    service.events.start();
     current.store(Arc::new(service));
     Ok(())
-}
-
-async fn save_ledger(service: Arc<Service>) -> Result<(), S3Error> {
-    Ok(tokio::task::spawn_blocking(move || ledger::save(&service.config.state))
-        .await
-        .map_err(S3Error::internal)??)
-}
-
-/// Runs a chore for ever, and logs each new way in which it fails.
-async fn repeat<F: Future<Output = Result<(), S3Error>>>(
-    pause: Duration,
-    complaint: &str,
-    chore: impl Fn() -> F,
-) {
-    let mut reported = None;
-    loop {
-        tokio::time::sleep(pause).await;
-        let fault = chore().await.err().map(|error| error.to_string());
-        if let Some(cause) = fault.as_ref().filter(|_| fault != reported) {
-            tracing::error!(cause, "{complaint}");
-        }
-        reported = fault;
-    }
 }

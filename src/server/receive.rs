@@ -59,7 +59,12 @@ pub fn request(head: &RequestHeader) -> Result<Request<'_>> {
     };
     let host = head.uri.authority().map(|authority| authority.as_str());
     let host = host.or_else(|| head.headers.get(HOST)?.to_str().ok()).unwrap_or("");
-    Ok(Request { method: &head.method, target, host, headers: &head.headers })
+    let version = match head.version {
+        http::Version::HTTP_10 => "HTTP/1.0",
+        http::Version::HTTP_2 => "HTTP/2",
+        _ => "HTTP/1.1",
+    };
+    Ok(Request { method: &head.method, target, version, host, headers: &head.headers })
 }
 
 pub fn expects_continue(head: &RequestHeader) -> bool {

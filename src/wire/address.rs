@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::catalog::{Origin, Snapshot};
 use crate::model::head::Head;
-use crate::model::operation::Target;
+use crate::model::operation::{self, Target};
 use crate::model::{BucketName, Code, ObjectKey, Result, uri};
 use crate::ops::Service;
 
@@ -12,12 +12,15 @@ pub struct Address {
     pub bucket: Option<BucketName>,
     pub key: Option<ObjectKey>,
     in_host: bool,
+    /// Whether the request is for the bucket as a website.
+    pub website: bool,
 }
 
 impl Address {
     pub async fn of(service: &Service, catalog: &Snapshot, head: &Head<'_>) -> Result<Self> {
         let path = &head.path[1..];
-        let (bucket, key, in_host) = match bucket_in_host(service, catalog, head.host).await? {
+        let (named, website) = bucket_in_host(service, catalog, head).await?.unzip();
+        let (bucket, key, in_host) = match named {
             Some(bucket) => (Some(bucket), path, true),
             None if path.is_empty() => (None, "", false),
             None => {
@@ -26,7 +29,11 @@ impl Address {
             }
         };
         let key = (!key.is_empty()).then(|| ObjectKey::new(&uri::decode(key)?)).transpose()?;
-        Ok(Self { bucket, key, in_host })
+        Ok(Self { bucket, key, in_host, website: website.unwrap_or(false) })
+    }
+
+    pub fn with_key(&self, key: ObjectKey) -> Self {
+        Self { bucket: self.bucket.clone(), key: Some(key), ..*self }
     }
 
     pub fn target(&self) -> Target {
@@ -58,8 +65,23 @@ impl Address {
     }
 }
 
-async fn bucket_in_host(service: &Service, catalog: &Snapshot, host: &str) -> Result<Option<BucketName>> {
-    let name = host.split(':').next().unwrap_or_default().trim_end_matches('.');
+/// A CNAME serves both a site and the API. A request that is signed, or names a subresource, is for the API.
+fn is_browsing(head: &Head<'_>) -> bool {
+    let for_api = |name: &str| {
+        operation::is_subresource(name) || ["X-Amz-Signature", "Signature", "versionId"].contains(&name)
+    };
+    matches!(head.method.as_str(), "GET" | "HEAD")
+        && !head.sent.contains_key(http::header::AUTHORIZATION)
+        && !head.query.iter().any(|(name, _)| for_api(name))
+}
+
+/// The bucket that the host names, and whether as a website.
+async fn bucket_in_host(
+    service: &Service,
+    catalog: &Snapshot,
+    head: &Head<'_>,
+) -> Result<Option<(BucketName, bool)>> {
+    let name = head.host.split(':').next().unwrap_or_default().trim_end_matches('.');
     // IP addresses and single labels are only ever the gateway's own.
     if !name.contains('.') || name.starts_with('[') || name.bytes().all(|b| b.is_ascii_digit() || b == b'.') {
         return Ok(None);
@@ -73,12 +95,13 @@ async fn bucket_in_host(service: &Service, catalog: &Snapshot, host: &str) -> Re
     if config.domains.iter().any(|domain| *domain == name) {
         return Ok(None);
     }
-    let domains = config.domains.iter().map(String::as_str).chain(["localhost"]);
-    if let Some(label) = domains
-        .filter_map(|domain| name.strip_suffix(domain)?.strip_suffix('.'))
-        .min_by_key(|label| label.len())
-    {
-        return BucketName::new(label).map(Some);
+    let sites = config.website_domains.iter().map(|domain| (domain.as_str(), true));
+    let domains = sites
+        .chain(config.domains.iter().map(String::as_str).chain(["localhost"]).map(|domain| (domain, false)));
+    let labels = domains
+        .filter_map(|(domain, website)| Some((name.strip_suffix(domain)?.strip_suffix('.')?, website)));
+    if let Some((label, website)) = labels.min_by_key(|(label, _)| label.len()) {
+        return Ok(Some((BucketName::new(label)?, website)));
     }
     let Ok(name) = BucketName::new(&name) else { return Ok(None) };
     // Until the admin has listed the gateway's own names, this may be one of them. A bucket that another
@@ -88,5 +111,5 @@ async fn bucket_in_host(service: &Service, catalog: &Snapshot, host: &str) -> Re
             config.backends.get(&bucket.backend).is_some_and(|backend| backend.owner == bucket.owner);
         admins || bucket.origin != Origin::Created || !config.domains.is_empty()
     });
-    Ok(bucket.map(|_| name))
+    Ok(bucket.map(|bucket| (name, bucket.settings.website.is_some() && is_browsing(head))))
 }

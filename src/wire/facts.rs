@@ -95,6 +95,9 @@ impl RequestFacts for HttpFacts<'_> {
             Key::VersionId if action != action.unversioned() => {
                 self.head.query.get("versionId").map(Value::text)
             }
+            Key::RemainingRetentionDays if writes && self.describes_object() => {
+                super::rest::retention_fact(params::retention(self.head).ok()?, key)?
+            }
             Key::ObjectCreationOperation if action == Action::PUT_OBJECT => Some(Value::flag(creates)),
             Key::RequestTag(_) | Key::RequestTagKeys if writes && self.describes_object() => {
                 let replaces = !copies || self.head.header("x-amz-tagging-directive") == Some("REPLACE");

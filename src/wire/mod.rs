@@ -1,14 +1,17 @@
 //! Turns a request into a call on `ops`, and its result or error back into bytes. It never touches storage.
 
 mod address;
+mod cors;
 mod facts;
 mod form;
 mod params;
 mod proxy;
+mod report;
 mod response;
 mod rest;
 mod route;
 mod sts;
+mod website;
 
 use std::sync::Arc;
 
@@ -20,23 +23,26 @@ use self::form::Form;
 use self::proxy::Origin;
 pub use self::response::{Body, Response};
 use self::rest::{Call, PostedForm};
+use crate::config::Elsewhere;
+use crate::model::provenance::RequestId;
 
 use crate::auth::{Payload, Proof, Signed, Verifier};
 use crate::catalog::{Identity, Snapshot};
-use crate::model::cache::CacheStatus;
+
 use crate::model::head::Head;
 use crate::model::operation::{Op, Target};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::{Code, ObjectKey, Result};
 use crate::ops::{Requester, Service, Trace};
-use crate::record::{Record, RequestId};
+use crate::record::Record;
 
 /// A request as the server read it.
 pub struct Request<'a> {
     pub method: &'a Method,
     /// The path and query as sent.
     pub target: &'a str,
+    pub version: &'static str,
     pub host: &'a str,
     pub headers: &'a HeaderMap,
 }
@@ -62,54 +68,35 @@ pub async fn handle(
     let mut response = match scene.attempt(request, body, record).await {
         Ok(response) => response,
         Err(mut error) => {
-            match &record.bucket {
-                Some(bucket) if error.code() == Code::NoSuchBucket && error.details().is_empty() => {
-                    service.forget_location(bucket);
-                    (record.payer, error) = (None, error.detail("BucketName", bucket));
-                }
-                // A refusal is charged to the bucket's owner, and nothing is charged to a name that a client made up.
-                Some(bucket)
-                    if service.config.keeps_usage
-                        && error.code() != Code::NoSuchKey
-                        && error.code().status() < 500 =>
-                {
-                    let owner = Box::pin(service.existing(&catalog, bucket))
-                        .await
-                        .ok()
-                        .flatten()
-                        .map(|bucket| bucket.owner);
-                    record.payer = owner
-                        .map(|owner| record.payer.filter(|_| error.code().status() != 403).unwrap_or(owner));
-                }
-                _ => {}
+            Box::pin(scene.charge_failure(&error, record)).await;
+            if let Some(bucket) = record
+                .bucket
+                .as_ref()
+                .filter(|_| error.code() == Code::NoSuchBucket && error.details().is_empty())
+            {
+                error = error.detail("BucketName", bucket);
             }
             Response::failure(error, record)
         }
     };
-    if service.cache.is_some()
-        && record.bucket.as_ref().and_then(|name| catalog.bucket(name)).is_some_and(|bucket| bucket.cached)
-    {
-        // A caller who was refused learns nothing of what is cached.
-        let status = record.cache.filter(|_| response.status != 403).unwrap_or(CacheStatus::Bypass);
-        write_cache_status(&mut response, status);
-    }
+    scene.report(request, &mut response, record).await;
     response
 }
 
-/// RFC 9211.
-fn write_cache_status(response: &mut Response, status: CacheStatus) {
-    let value = match status {
-        CacheStatus::Hit(_) => "bucketgate; hit",
-        CacheStatus::StaleHit(_) => "bucketgate; hit; detail=stale",
-        CacheStatus::Miss => "bucketgate; fwd=uri-miss",
-        CacheStatus::Partial => "bucketgate; fwd=partial",
-        CacheStatus::Revalidated => "bucketgate; fwd=stale",
-        CacheStatus::Bypass => "bucketgate; fwd=bypass",
-    };
-    response.header("Cache-Status", value);
-    if let Some(age) = status.age() {
-        response.header("Age", itoa::Buffer::new().format(age.as_secs()));
+/// Sends a request on to the gateway where its bucket lives.
+fn redirect(elsewhere: &Elsewhere, address: &Address, target: &str, record: &mut Record) -> Response {
+    let code = if elsewhere.permanent { Code::PermanentRedirect } else { Code::TemporaryRedirect };
+    let mut error = code
+        .error()
+        .detail("Endpoint", &elsewhere.endpoint.host)
+        .detail("Bucket", address.bucket.as_deref().unwrap_or(""));
+    if let Some(region) = &elsewhere.region {
+        error = error.detail("Region", region);
     }
+    let mut response = Response::failure(error, record);
+    let bucket = address.host_bucket().map(|bucket| format!("/{bucket}")).unwrap_or_default();
+    response.display("Location", format_args!("{}{bucket}{target}", elsewhere.endpoint));
+    response
 }
 
 impl<'a> Scene<'a> {
@@ -125,6 +112,21 @@ impl<'a> Scene<'a> {
             return Ok(Box::pin(sts::handle(self, &head, body, record)).await);
         }
         (record.bucket, record.key) = (address.bucket.clone(), address.key.clone());
+        if let Some(elsewhere) =
+            address.bucket.as_ref().and_then(|name| self.service.config.redirects.get(name))
+        {
+            return Ok(redirect(elsewhere, &address, request.target, record));
+        }
+        if let Some(name) = address.bucket.as_ref().filter(|_| head.method == Method::OPTIONS) {
+            record.op = Some(Op::PreflightRequest);
+            let bucket =
+                Box::pin(self.service.existing(self.catalog, name)).await?.ok_or(Code::NoSuchBucket)?;
+            return cors::preflight(bucket.settings.cors.as_ref(), head.sent);
+        }
+        if address.website {
+            record.website = true;
+            return Ok(Box::pin(website::handle(self, &head, &address, record)).await);
+        }
         let op = route::find(&head, address.target())?;
         record.op = Some(op);
         if op == Op::PostObject {
@@ -168,7 +170,8 @@ impl<'a> Scene<'a> {
     ) -> Result<Response> {
         let (identity, signed) =
             proof.signer.as_ref().map(|(credential, signed)| (&credential.identity, signed)).unzip();
-        record.caller = identity.cloned();
+        (record.caller, record.signed) = (identity.cloned(), signed.copied());
+        self.service.limits.admit(identity.map(|caller| caller.account.id), address.bucket.as_ref())?;
         let (facts, trace) = (self.facts(op, head, signed), Trace::default());
         let requester = self.requester(identity, &facts, &trace);
         let call = Call {
@@ -182,6 +185,7 @@ impl<'a> Scene<'a> {
         };
         let mut answer = rest::dispatch(&call, &mut Payload { wire: body, rule: proof.payload }).await;
         record.cache = trace.cache.get().copied();
+        record.object = trace.object.get().cloned();
         record.payer = trace.charge.get().map(|(payer, _)| *payer);
         if let (Ok(response), Some((_, true))) = (&mut answer, trace.charge.get()) {
             response.header("x-amz-request-charged", "requester");

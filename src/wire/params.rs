@@ -13,18 +13,15 @@ use crate::model::object::{Attributes, StorageClass, StoredHeader};
 use crate::model::time::parse_http_date;
 use crate::model::upload::Claims;
 use crate::model::uri::{self, Query};
+use crate::model::version::{Retention, RetentionMode};
 use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
 
 const MAX_METADATA: usize = 2 << 10;
 const MAX_STORED_HEADERS: usize = 8 << 10;
 
 /// Headers that ask for something we would not do. Ignoring one would be a false promise.
-const UNBUILT_HEADERS: [&str; 4] = [
-    "x-amz-server-side-encryption",
-    "x-amz-copy-source-server-side-encryption",
-    "x-amz-object-lock-",
-    "x-amz-write-offset-bytes",
-];
+const UNBUILT_HEADERS: [&str; 3] =
+    ["x-amz-server-side-encryption", "x-amz-copy-source-server-side-encryption", "x-amz-write-offset-bytes"];
 
 pub fn refuse_unbuilt<'a>(mut names: impl Iterator<Item = &'a str>) -> Result<()> {
     let is_unbuilt = |name: &&str| match name.strip_prefix("x-amz-checksum-") {
@@ -58,11 +55,29 @@ pub fn part_number(value: &str) -> Result<u16> {
     })
 }
 
-/// Without versioning, the one version of an object is `null`.
-pub fn check_version(value: Option<&str>) -> Result<()> {
-    match value {
-        None | Some("null") => Ok(()),
-        Some(other) => Err(S3Error::invalid_argument("versionId", other, "Invalid version id specified")),
+/// The retention that headers ask for.
+pub fn retention(head: &Head<'_>) -> Result<Option<Retention>> {
+    const NAMES: [&str; 2] = ["x-amz-object-lock-mode", "x-amz-object-lock-retain-until-date"];
+    match NAMES.map(|name| head.header(name)) {
+        [None, None] => Ok(None),
+        [Some(mode), Some(date)] => Ok(Some(Retention {
+            mode: RetentionMode::parse(mode)
+                .ok_or_else(|| S3Error::invalid_argument(NAMES[0], mode, "Unknown wormMode directive."))?,
+            retain_until_date: date.parse().map_err(|_| {
+                S3Error::invalid_argument(NAMES[1], date, "The date must be in ISO 8601 format.")
+            })?,
+        })),
+        _ => Err(Code::InvalidArgument.with(format!("{} and {} must both be supplied", NAMES[0], NAMES[1]))),
+    }
+}
+
+pub fn legal_hold(head: &Head<'_>) -> Result<Option<bool>> {
+    const NAME: &str = "x-amz-object-lock-legal-hold";
+    match head.header(NAME) {
+        Some(other) if other != "ON" && other != "OFF" => {
+            Err(S3Error::invalid_argument(NAME, other, "A legal hold is ON or OFF."))
+        }
+        status => Ok(status.map(|status| status == "ON")),
     }
 }
 
@@ -237,5 +252,6 @@ pub fn write_conditions(head: &Head<'_>) -> Result<WriteConditions> {
         if_none_match: head.header(IF_NONE_MATCH).map(|value| TagList(value.to_owned())),
         if_size: number("x-amz-if-match-size", head.header("x-amz-if-match-size"))?,
         if_modified_at: head.header(TIME).map(time).transpose()?,
+        bypass_governance: false,
     })
 }

@@ -8,10 +8,11 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 
+use crate::model::provenance::RequestId;
 use crate::model::stream::ByteStream;
 use crate::model::xml::{DECLARATION, Xml};
-use crate::model::{Result, S3Error};
-use crate::record::{Record, RequestId};
+use crate::model::{Code, Result, S3Error};
+use crate::record::Record;
 
 /// How long a client is left without a byte while we copy or join. SDKs give up after a minute.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -53,6 +54,12 @@ impl Response {
     pub fn failure(error: S3Error, record: &mut Record) -> Self {
         let mut response =
             Self { status: error.code().status(), ..Self::xml(error_document(&error, record.id)) };
+        if let Some(marker) = error.marker() {
+            response.header("x-amz-version-id", marker);
+        }
+        if error.marker().is_some() || error.code() == Code::NoSuchKey {
+            response.display("x-amz-delete-marker", error.marker().is_some());
+        }
         for (element, value) in error.details() {
             match *element {
                 "Region" => response.header("x-amz-bucket-region", value),
@@ -116,6 +123,10 @@ impl Response {
         &self.headers
     }
 
+    pub fn header_value(&self, wanted: &str) -> Option<&str> {
+        self.headers().find(|(name, _)| *name == wanted).map(|(_, value)| value)
+    }
+
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
         std::str::from_utf8(&self.headers)
             .unwrap_or_default()
@@ -160,7 +171,7 @@ impl ByteStream for Waiting {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Code, stream};
+    use crate::model::stream;
 
     #[tokio::test(start_paused = true)]
     async fn slow_work_is_kept_alive_with_spaces_and_can_still_fail() {

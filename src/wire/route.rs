@@ -38,16 +38,8 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
         Some(Op::PutObject) if copies() => Ok(Op::CopyObject),
         Some(Op::UploadPart) if copies() => Ok(Op::UploadPartCopy),
         Some(op) => Ok(op),
-        None if is_unbuilt(head.method, target, subresource) => {
-            Err(S3Error::not_implemented("This operation"))
-        }
         None => Err(Code::MethodNotAllowed.error().detail("Method", head.method)),
     }
-}
-
-/// Operations of S3 that share their subresource with one that has a row.
-fn is_unbuilt(method: &Method, target: Target, subresource: &str) -> bool {
-    (method.as_str(), target, subresource) == ("PUT", Target::Bucket, "versioning")
 }
 
 fn is_parameter(name: &str) -> bool {

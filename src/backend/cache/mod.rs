@@ -18,7 +18,9 @@ use self::flight::Errand;
 use self::reader::Reader;
 pub use self::store::Store;
 use self::store::{Entry, Key, SLICE, State};
-use super::{Amendment, Backend, Copied, Extent, Object, ObjectId, Source, Uploads, Want, is_changed};
+use super::{
+    Amendment, Backend, Copied, Extent, Object, ObjectId, Source, Uploads, Versions, Want, is_changed,
+};
 use crate::model::cache::CacheStatus;
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
@@ -26,6 +28,7 @@ use crate::model::multipart::{Part, PendingUpload};
 use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
+use crate::model::version::Deleted;
 use crate::model::{ObjectKey, Result};
 use crate::record::metrics;
 
@@ -42,13 +45,13 @@ impl Cached {
     }
 
     fn key(&self, id: &ObjectId) -> Key {
-        Key { backend: self.name.clone(), id: id.clone() }
+        Key { backend: self.name.clone(), id: ObjectId::new(id.bucket.clone(), id.key.clone()) }
     }
 
     /// Drops one key, or all with a prefix.
     pub async fn purge(&self, bucket: &Source, key: Option<ObjectKey>, prefix: &str) -> Result<()> {
         let keys = match key {
-            Some(key) => vec![self.key(&ObjectId { bucket: bucket.clone(), key })],
+            Some(key) => vec![self.key(&ObjectId::new(bucket.clone(), key))],
             None => self.store.keys_under(&self.name, bucket, prefix).await?,
         };
         for key in keys {
@@ -153,7 +156,9 @@ impl Backend for Cached {
     }
 
     async fn open(&self, id: &ObjectId, want: Want<'_>) -> Result<Option<Object>> {
-        let Some(report) = want.cache.filter(|_| !matches!(want.extent, Extent::Part(_) | Extent::PartList))
+        let Some(report) = want
+            .cache
+            .filter(|_| id.version.is_none() && !matches!(want.extent, Extent::Part(_) | Extent::PartList))
         else {
             return self.inner.open(id, want).await;
         };
@@ -207,8 +212,12 @@ impl Backend for Cached {
         self.written(id, self.inner.amend(id, conditions, change).await).await
     }
 
-    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<()> {
+    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
         self.written(id, self.inner.delete(id, conditions).await).await
+    }
+
+    fn versions(&self) -> &dyn Versions {
+        self.inner.versions()
     }
 
     fn uploads(&self) -> &dyn Uploads {

@@ -334,7 +334,7 @@ impl Store {
                 for [backend, bucket, key] in self.pool.run(read).await? {
                     keys.push(Key {
                         backend: backend.into(),
-                        id: ObjectId { bucket: bucket.into(), key: ObjectKey::new(&key)? },
+                        id: ObjectId::new(bucket.into(), ObjectKey::new(&key)?),
                     });
                 }
             }

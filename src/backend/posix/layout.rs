@@ -18,6 +18,7 @@ pub const MADE: &str = ".bucketgate-made";
 pub const SIDECARS: &str = ".bucketgate-meta";
 pub const ESCAPED_KEYS: &str = ".bucketgate/keys";
 pub const UPLOADS: &str = ".bucketgate/uploads";
+pub const VERSIONS: &str = ".bucketgate/versions";
 
 /// Snapshot and system directories of NetApp, ZFS, CephFS, Btrfs, GPFS, Synology and QNAP.
 const FOREIGN: [&str; 10] = [
@@ -66,7 +67,16 @@ pub fn plain_path(key: &str) -> Option<PathBuf> {
 /// Where the key goes when it has no path of its own, or something else holds that path. Directories are
 /// `d<piece>` and files `k<piece>`, so the two never clash.
 pub fn escaped_path(key: &str) -> PathBuf {
-    let mut path = String::from(ESCAPED_KEYS);
+    spell(ESCAPED_KEYS, key)
+}
+
+/// The directory of the key's other versions, spelled in the same way.
+pub fn versions_path(key: &str) -> PathBuf {
+    spell(VERSIONS, key)
+}
+
+fn spell(root: &str, key: &str) -> PathBuf {
+    let mut path = String::from(root);
     let mut pieces = key.as_bytes().chunks(PIECE).peekable();
     while let Some(piece) = pieces.next() {
         path.push_str(if pieces.peek().is_some() { "/d" } else { "/k" });

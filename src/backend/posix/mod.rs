@@ -4,6 +4,7 @@
 mod buckets;
 mod confine;
 mod dirs;
+mod history;
 mod layout;
 mod list;
 mod lock;
@@ -14,6 +15,7 @@ mod read;
 mod receive;
 mod snapshot;
 mod staging;
+mod versions;
 mod volume;
 mod walk;
 mod write;
@@ -28,14 +30,15 @@ use rustix::io::Errno;
 
 use self::volume::Volume;
 use super::pool::Pool;
-use super::{Amendment, Backend, Object, ObjectId, Source, Uploads, Want};
+use super::{Amendment, Backend, Object, ObjectId, Source, Uploads, Versions, Want};
 use crate::config::PosixSettings;
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
-use crate::model::{Code, Result};
+use crate::model::version::{Deleted, VersionId};
+use crate::model::{Code, Result, S3Error};
 
 /// How often a step is repeated when someone removes or replaces a directory under it.
 const MAX_RACES: usize = 32;
@@ -118,14 +121,19 @@ impl Backend for Posix {
         self.look(move |volume| list::page(volume, &volume.bucket(&name)?, &query, due)).await
     }
 
-    async fn open(&self, id: &ObjectId, _: Want<'_>) -> Result<Option<Object>> {
+    async fn open(&self, id: &ObjectId, want: Want<'_>) -> Result<Option<Object>> {
         let started = Instant::now();
-        let mut found = read::find_at_once(&self.volume, id);
+        let mut found = id.version.is_none().then(|| read::find_at_once(&self.volume, id)).flatten();
         if found.is_some() {
             self.pool.observe(started);
         } else {
             let id = id.clone();
-            found = self.look(move |volume| read::find(&volume.bucket(&id.bucket)?, &id.key)).await?;
+            found = self.look(move |volume| history::find_id(&volume.bucket(&id.bucket)?, &id)).await?;
+        }
+        if let Some(marker) = found.take_if(|found| found.info.is_marker) {
+            let error = S3Error::behind_marker(marker.info.version_id(), id.version.is_some());
+            self.pool.discard(marker.file);
+            return if want.markers { Err(error) } else { Ok(None) };
         }
         Ok(found.map(|found| found.into_object(&self.volume, &self.pool, id)))
     }
@@ -147,7 +155,7 @@ impl Backend for Posix {
             ..ObjectInfo::new(size, Timestamp::now(), etag, attributes)
         };
         let started = Instant::now();
-        if let Some(small) = received.small()
+        if let Some(small) = received.small().filter(|_| id.versioning.is_none())
             && write::put_at_once(&self.volume, &id, small, &info, &conditions)?
         {
             self.pool.observe(started);
@@ -170,12 +178,30 @@ impl Backend for Posix {
         self.run(move |volume| write::amend(volume, &id, &conditions, change)).await
     }
 
-    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<()> {
+    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
         let id = id.clone();
         self.run(move |volume| write::delete(volume, &id, &conditions)).await
     }
 
+    fn versions(&self) -> &dyn Versions {
+        self
+    }
+
     fn uploads(&self) -> &dyn Uploads {
         self
+    }
+}
+
+#[async_trait]
+impl Versions for Posix {
+    async fn list(
+        &self,
+        bucket: &Source,
+        query: &ListQuery,
+        after_version: Option<&VersionId>,
+    ) -> Result<Page<ObjectInfo>> {
+        let (name, query, after, due) = (bucket.clone(), query.clone(), after_version.cloned(), self.due());
+        self.look(move |volume| versions::page(volume, &volume.bucket(&name)?, &query, after.as_ref(), due))
+            .await
     }
 }

@@ -17,8 +17,7 @@ fn apply(new: impl AsFd, parent: impl AsFd, ownership: FileOwnership, mode: Opti
     let setgid = fs::fstat(&parent)?.st_mode & SETGID;
     let has_default_acl = || {
         let dir = confine::read_dir(&parent, Path::new(""));
-        dir.and_then(|dir| fs::fgetxattr(dir, "system.posix_acl_default", &mut [0u8; 0][..]))
-            .is_ok_and(|size| size > 0)
+        dir.and_then(|dir| fs::fgetxattr(dir, "system.posix_acl_default", &mut [0u8; 0][..])).is_ok()
     };
     if let Some(mode) = mode.filter(|_| !has_default_acl()) {
         let inherited = fs::fstat(&new)?.st_mode & SETGID;

@@ -37,6 +37,7 @@ pub struct Found {
     /// Its real path in the bucket.
     pub path: PathBuf,
     pub info: ObjectInfo,
+    pub in_sidecar: bool,
 }
 
 fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::Result<Found> {
@@ -45,7 +46,8 @@ fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::R
         let (file, stat) = confine::open_regular(&dir, &path, wait)?;
         let stamp = Stamp::of(&stat);
         let mut record = meta::read_xattr(|buffer| fs::fgetxattr(&file, meta::XATTR, buffer))?;
-        if record.is_none() {
+        let in_xattr = record.is_some();
+        if !in_xattr {
             record = meta::read_sidecar(&dir, &path, stamp, wait)?;
             // Unlike an xattr, a sidecar can move on between our opening the file and reading it.
             attempts += 1;
@@ -56,9 +58,10 @@ fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::R
                 }
             }
         }
+        let in_sidecar = !in_xattr && record.is_some();
         let mut info = record::describe(key.as_bytes(), stamp, record);
         record::guess_type(&mut info, key);
-        return Ok(Found { file, stat, path, info });
+        return Ok(Found { file, stat, path, info, in_sidecar });
     }
 }
 
@@ -102,6 +105,13 @@ pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<Found> {
 }
 
 impl Found {
+    /// Whether no other name, by a hard link or a symlink, shares the file with `key`.
+    pub fn is_own_file(&self, key: &str) -> bool {
+        self.stat.st_nlink == 1
+            && (layout::plain_path(key).is_some_and(|path| path == self.path)
+                || self.path.starts_with(layout::OWN))
+    }
+
     pub fn into_object(self, volume: &Arc<Volume>, pool: &Arc<Pool>, id: &ObjectId) -> Object {
         let (medium, info) = (volume.medium_of(self.stat.st_dev), Arc::new(self.info));
         let again = (medium == Medium::Network).then(|| (volume.clone(), id.clone(), info.clone()));
@@ -158,9 +168,10 @@ impl ByteStream for Reader {
                         (Err(error), Some((volume, id, info)))
                             if Errno::from_io_error(&error) == Some(Errno::STALE) =>
                         {
-                            let found = find(&volume.bucket(&id.bucket)?, &id.key)?.filter(|found| {
-                                (&found.info.etag, found.info.size) == (&info.etag, info.size)
-                            });
+                            let found =
+                                super::history::find_id(&volume.bucket(&id.bucket)?, &id)?.filter(|found| {
+                                    (&found.info.etag, found.info.size) == (&info.etag, info.size)
+                                });
                             let file = found.ok_or_else(crate::backend::changed)?.file;
                             let bytes = sys::read_at(&file, offset, length, false)?;
                             Ok((Arc::new(file), bytes))

@@ -29,6 +29,8 @@ const COARSE_TICK: SignedDuration = SignedDuration::from_millis(2100);
 pub enum Spelling {
     Plain,
     Escaped,
+    /// As `Escaped`, but each key is the directory of its history.
+    Versions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,7 +83,7 @@ impl Snapshot {
         };
         if name == layout::SIDECARS.as_bytes() {
             self.has_sidecars = true;
-        } else if self.spelling == Spelling::Escaped {
+        } else if self.spelling != Spelling::Plain {
             if let Some((piece, directory)) = layout::unescape(name) {
                 enter(piece.len(), if directory { Kind::Directory } else { Kind::File }, false);
                 self.pieces.extend(piece);
@@ -108,7 +110,9 @@ impl Snapshot {
     /// The entry's name in its directory.
     pub fn name(&self, entry: &Entry) -> OsString {
         match (self.spelling, self.piece(entry)) {
-            (Spelling::Escaped, piece) => layout::escaped_name(piece, entry.kind == Kind::Directory).into(),
+            (Spelling::Escaped | Spelling::Versions, piece) => {
+                layout::escaped_name(piece, entry.kind == Kind::Directory).into()
+            }
             (Spelling::Plain, []) => layout::FOLDER.into(),
             (Spelling::Plain, piece) => {
                 OsString::from_vec(piece.strip_suffix(b"/").unwrap_or(piece).to_vec())

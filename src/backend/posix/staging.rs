@@ -49,6 +49,13 @@ impl Staged {
         }
     }
 
+    /// Another name for `file`, which is `name` in `dir`.
+    pub fn second_link(dir: OwnedFd, name: &str, file: File) -> io::Result<Self> {
+        let temporary = layout::temporary_name();
+        fs::linkat(&dir, name, &dir, &temporary, AtFlags::empty())?;
+        Ok(Self { file, dir, name: Some(temporary), unsynced: 0 })
+    }
+
     /// Gives the file its owner, group and mode, before it has any bytes.
     pub fn owned(self, files: FileOwnership) -> io::Result<Self> {
         ownership::of_file(&self.file, &self.dir, files).map(|()| self)

@@ -23,7 +23,7 @@ pub const BEYOND: u8 = 0xFF;
 /// How many entries of a directory are glanced at for proof that it holds a key.
 const GLANCE: usize = 64;
 
-/// A key with its object, or a directory (`None`) that holds a key and rolls up into a common prefix.
+/// A key with its object. `None` is a history, or a directory that holds a key and rolls up into a common prefix.
 pub type Item = (String, Option<ObjectInfo>);
 
 struct Frame {
@@ -75,6 +75,7 @@ impl<'a> Walker<'a> {
         };
         let start = match (spelling, query.prefix.rsplit_once('/')) {
             (Spelling::Escaped, _) => Some(layout::ESCAPED_KEYS.into()),
+            (Spelling::Versions, _) => Some(layout::VERSIONS.into()),
             (Spelling::Plain, None) => {
                 // The one directory that must be readable: without it an empty answer would be a lie.
                 let dir = confine::open_dir(&bucket.fd, Path::new(""))?;
@@ -119,6 +120,7 @@ impl<'a> Walker<'a> {
             }
             let item = match entry.kind {
                 _ if self.key.len() > ObjectKey::MAX_LENGTH || self.key.is_empty() => None,
+                Kind::File if self.spelling == Spelling::Versions => Some(None),
                 Kind::File => self.file(&entry)?.map(Some),
                 Kind::Directory if floor.strip_suffix(&[BEYOND]) == Some(&self.key) => None,
                 Kind::Directory => self.directory(&entry, floor)?.then_some(None),

@@ -12,12 +12,13 @@ use super::confine::{self, BucketDir, Wait, present};
 use super::lock::KeyLock;
 use super::staging::Staged;
 use super::volume::Volume;
-use super::{dirs, layout, meta, read, retry_races};
+use super::{dirs, history, layout, meta, read, retry_races, versions};
 use crate::backend::record::{Record, Stamp};
 use crate::backend::{Amendment, ObjectId};
 use crate::model::condition::WriteConditions;
 use crate::model::object::{FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
+use crate::model::version::Deleted;
 use crate::model::{Code, Result};
 
 /// The coarsest clock that a filesystem is expected to have, in seconds.
@@ -31,17 +32,17 @@ pub fn stage(volume: &Volume, bucket: &BucketDir, key: &str, files: FileOwnershi
 }
 
 /// A file that is ready to be published.
-struct Sealed {
-    staged: Staged,
-    record: Record,
-    in_xattr: bool,
+pub struct Sealed {
+    pub staged: Staged,
+    pub record: Record,
+    pub in_xattr: bool,
 }
 
 /// Gives the file an mtime that no later write by anyone else can have, attaches the record and syncs.
 ///
 /// The kernel stamps writes with a coarse clock, so a time from the fine one is such an mtime. Where the
 /// filesystem itself is coarse, a time in the past is.
-fn seal(volume: &Volume, staged: Staged, info: &ObjectInfo, unlike: Option<Stamp>) -> Result<Sealed> {
+pub fn seal(volume: &Volume, staged: Staged, info: &ObjectInfo, unlike: Option<Stamp>) -> Result<Sealed> {
     let set_time = |stamp: Stamp| {
         let time = Timespec { tv_sec: stamp.seconds, tv_nsec: stamp.nanoseconds.into() };
         match fs::futimens(&staged.file, &Timestamps { last_access: time, last_modification: time }) {
@@ -158,7 +159,7 @@ pub fn publish(
     mut info: ObjectInfo,
     conditions: &WriteConditions,
 ) -> Result<ObjectInfo> {
-    info.modified = Timestamp::now();
+    (info.modified, info.version) = (Timestamp::now(), versions::next_version(id)?);
     let sealed = seal(volume, staged, &info, None)?;
     commit(volume, bucket, id, (sealed, KeyLock::take(bucket, id, Wait::Allowed)?), &info, conditions)?;
     Ok(info)
@@ -173,18 +174,41 @@ fn commit(
     conditions: &WriteConditions,
 ) -> Result<()> {
     let mut current = None;
-    if !conditions.is_empty() || !sealed.in_xattr {
+    let (versioned, blind) = (id.versioning.is_some(), id.versioning.is_none() && conditions.is_empty());
+    if !blind || !sealed.in_xattr {
         current = match read::find(bucket, &id.key) {
             // A file that we may not read can still be replaced.
-            Err(error) if conditions.is_empty() && error.code() == Code::AccessDenied => None,
+            Err(error) if blind && error.code() == Code::AccessDenied => None,
             found => found?,
         };
         conditions.check(current.as_ref().map(|found| &found.info))?;
     }
+    let make_way = || versions::make_way(volume, bucket, &id.key, current.as_ref(), info.version.is_none());
+    let displaced = versioned.then(make_way).transpose()?;
     // The file is closed here: NFS keeps one that is replaced while open, under a `.nfs` name.
     let previous = current.map(|found| Record::new(Stamp::of(&found.stat), &found.info));
-    let (plain, escaped) = (layout::plain_path(&id.key), layout::escaped_path(&id.key));
-    let placing = Placing { volume, bucket, info, previous, exclusive: conditions.must_create() };
+    let dir = place(volume, bucket, &id.key, sealed, info, previous, conditions.must_create())?;
+    if let Some(displaced) = displaced {
+        volume.sync_dir(&dir)?;
+        return displaced.remove(volume, bucket);
+    }
+    drop(lock);
+    Ok(volume.sync_dir(&dir)?)
+}
+
+/// Gives a sealed file the path of `key`, in place of the object that `previous` describes. The directory that it
+/// returns is still to be synced.
+pub fn place(
+    volume: &Volume,
+    bucket: &BucketDir,
+    key: &str,
+    sealed: Sealed,
+    info: &ObjectInfo,
+    previous: Option<Record>,
+    exclusive: bool,
+) -> Result<OwnedFd> {
+    let (plain, escaped) = (layout::plain_path(key), layout::escaped_path(key));
+    let placing = Placing { volume, bucket, info, previous, exclusive };
     let placed = placing.place(sealed, plain.as_deref(), &escaped).inspect_err(|_| {
         for path in plain.iter().chain([&escaped]) {
             dirs::prune(volume, bucket, confine::split(path).0);
@@ -196,8 +220,7 @@ fn commit(
         volume.sync_dir(&placed.dir)?;
         remove(volume, bucket, &twin)?;
     }
-    drop(lock);
-    Ok(volume.sync_dir(&placed.dir)?)
+    Ok(placed.dir)
 }
 
 struct Placing<'a> {
@@ -271,17 +294,29 @@ fn remove(volume: &Volume, bucket: &BucketDir, slot: &Slot) -> Result<()> {
     Ok(())
 }
 
-pub fn delete(volume: &Volume, id: &ObjectId, conditions: &WriteConditions) -> Result<()> {
+pub fn delete(volume: &Volume, id: &ObjectId, conditions: &WriteConditions) -> Result<Deleted> {
     let bucket = volume.bucket(&id.bucket)?;
     let _lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
-    if !conditions.is_empty() {
-        let Some(current) = read::find(&bucket, &id.key)? else { return Ok(()) };
-        conditions.check(Some(&current.info))?;
+    if let Some(version) = &id.version {
+        return versions::destroy(volume, &bucket, &id.key, version, conditions);
     }
+    if !conditions.is_empty() || id.versioning.is_some() {
+        let current = read::find(&bucket, &id.key)?;
+        current.iter().try_for_each(|current| conditions.check(Some(&current.info)))?;
+        if id.versioning.is_some() {
+            return versions::mark_deleted(volume, &bucket, id, current);
+        } else if current.is_none() {
+            return Ok(Deleted::default());
+        }
+    }
+    remove_current(volume, &bucket, &id.key).map(|()| Deleted::default())
+}
+
+pub fn remove_current(volume: &Volume, bucket: &BucketDir, key: &str) -> Result<()> {
     // The escaped file goes first, or it would show for a moment once the plain one had gone.
-    for path in [layout::escaped_path(&id.key)].into_iter().chain(layout::plain_path(&id.key)) {
-        if let Some(slot) = Slot::holding(&bucket, &path)? {
-            remove(volume, &bucket, &slot)?;
+    for path in [layout::escaped_path(key)].into_iter().chain(layout::plain_path(key)) {
+        if let Some(slot) = Slot::holding(bucket, &path)? {
+            remove(volume, bucket, &slot)?;
         }
     }
     Ok(())
@@ -295,20 +330,19 @@ pub fn amend(
 ) -> Result<ObjectInfo> {
     let bucket = volume.bucket(&id.bucket)?;
     let lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
-    let mut found = read::find(&bucket, &id.key)?.ok_or(Code::NoSuchKey)?;
+    let mut found =
+        history::find_id(&bucket, id)?.filter(|found| !found.info.is_marker).ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
-    change(&mut found.info);
+    change(&mut found.info)?;
     // A record belongs to a file. Where other names share that file, this key gets a file of its own.
-    let own_path = layout::plain_path(&id.key).is_some_and(|path| path == found.path)
-        || found.path.starts_with(layout::OWN);
-    if found.stat.st_nlink > 1 || !own_path {
+    if !found.is_own_file(&id.key) && found.info.noncurrent_since.is_none() {
         let mut staged = stage(volume, &bucket, &id.key, found.info.attributes.file)?;
         staged.append_file(volume, &found.file, found.info.size)?;
         drop(found.file);
         commit(
             volume,
             &bucket,
-            id,
+            &ObjectId::new(id.bucket.clone(), id.key.clone()),
             (seal(volume, staged, &found.info, None)?, lock),
             &found.info,
             &WriteConditions::default(),

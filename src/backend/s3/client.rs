@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, HOST, SERVER};
+use http::header::{CONTENT_LENGTH, HOST, SERVER};
 use http::{HeaderName, HeaderValue, Method};
 use md5::{Digest, Md5};
 use pingora_http::RequestHeader;
@@ -14,19 +14,18 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::credentials::Credentials;
-use super::transport::{Exchange, Reply, Transport, bad_gateway};
 use crate::config::S3Settings;
-use crate::model::sigv4::{self, Canonical};
-use crate::model::time::{Timestamp, compact_date};
+use crate::model::sigv4;
 use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error, stream, uri};
+use crate::outbound::{Exchange, Reply, Transport, bad_gateway};
 
 /// Room for a page of 1,000 keys at their longest, percent-encoded.
 const MAX_DOCUMENT: usize = 8 << 20;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 
 /// Errors that are about the client's request. Any other is between us and the upstream.
-const PASSED_ON: [Code; 22] = [
+const PASSED_ON: [Code; 28] = [
     Code::BadDigest,
     Code::BucketAlreadyExists,
     Code::BucketAlreadyOwnedByYou,
@@ -36,10 +35,13 @@ const PASSED_ON: [Code; 22] = [
     Code::EntityTooSmall,
     Code::InsufficientCapacity,
     Code::InvalidBucketName,
+    Code::InvalidBucketState,
     Code::InvalidObjectState,
     Code::InvalidPart,
     Code::InvalidPartOrder,
     Code::InvalidRange,
+    Code::InvalidRequest,
+    Code::InvalidRetentionPeriod,
     Code::InvalidStorageClass,
     Code::InvalidTag,
     Code::KeyTooLongError,
@@ -47,8 +49,11 @@ const PASSED_ON: [Code; 22] = [
     Code::NoSuchBucket,
     Code::NoSuchKey,
     Code::NoSuchUpload,
+    Code::NoSuchVersion,
     Code::NotImplemented,
+    Code::ObjectLockConfigurationNotFoundError,
     Code::PreconditionFailed,
+    Code::QuotaExceeded,
 ];
 
 pub struct Request {
@@ -89,7 +94,8 @@ impl Request {
 
     /// A name or value that HTTP cannot carry, which only a foreign file's record can hold, is left out.
     pub fn header(&mut self, name: &str, value: &str) {
-        self.headers.extend(HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok()));
+        self.headers
+            .extend(HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok()));
     }
 
     pub fn document(mut self, xml: Xml) -> Self {
@@ -111,8 +117,10 @@ pub struct Client {
 
 impl Client {
     pub fn new(settings: S3Settings, timer: Histogram) -> Result<Self, String> {
-        let (transport, credentials) =
-            (Transport::new(&settings)?, Credentials::open(&settings.credentials)?);
+        let (transport, credentials) = (
+            Transport::new(&settings.endpoint, settings.ca_file.as_deref(), settings.timeout)?,
+            Credentials::open(&settings.credentials)?,
+        );
         let literal = settings.literal_keys.map_or_else(OnceLock::new, OnceLock::from);
         Ok(Self { settings, transport, credentials, timer, literal })
     }
@@ -160,42 +168,7 @@ impl Client {
         }
         add(HeaderName::from_static("x-amz-content-sha256"), payload.as_bytes())?;
         if let Some(keys) = self.credentials.as_ref().map(Credentials::current) {
-            let date = compact_date(Timestamp::now());
-            add(HeaderName::from_static("x-amz-date"), date.as_bytes())?;
-            keys.token.iter().try_for_each(|token| {
-                add(HeaderName::from_static("x-amz-security-token"), token.expose().as_bytes())
-            })?;
-            let mut names: Vec<&str> = head
-                .headers
-                .keys()
-                .map(HeaderName::as_str)
-                .filter(|name| *name != "content-length")
-                .collect();
-            names.sort_unstable();
-            let (signed_headers, scope) = (&names.join(";"), sigv4::scope(&date, &self.settings.region));
-            let (method, headers) = (request.method.as_str(), &head.headers);
-            let canonical = Canonical {
-                method,
-                path: &path,
-                query: &query,
-                host: &host,
-                headers,
-                signed_headers,
-                payload_hash: payload,
-            };
-            let signature = canonical.sign(&keys.for_scope(&scope), &date, &scope);
-            let fields = [
-                sigv4::ALGORITHM,
-                " Credential=",
-                &keys.pair.access_key,
-                "/",
-                &scope,
-                ", SignedHeaders=",
-                signed_headers,
-                ", Signature=",
-            ];
-            head.append_header(AUTHORIZATION, [fields.concat().as_bytes(), &signature].concat())
-                .map_err(S3Error::internal)?;
+            keys.sign(&mut head, &self.settings.region, "s3", payload).map_err(S3Error::internal)?;
         }
         self.transport.begin(&name, head).await
     }

@@ -9,31 +9,10 @@ use parking_lot::Mutex;
 
 use crate::config::{CredentialSource, read_text};
 use crate::model::identity::{KeyPair, Secret};
-use crate::model::sigv4::SigningKey;
+use crate::outbound::Keys;
 
 /// How often a profile's file is read again, since other tools rotate the keys in it.
 const REREAD: Duration = Duration::from_secs(60);
-
-pub struct Keys {
-    pub pair: KeyPair,
-    pub token: Option<Secret>,
-    derived: Mutex<Option<(String, SigningKey)>>,
-}
-
-impl Keys {
-    fn new(pair: KeyPair, token: Option<Secret>) -> Self {
-        Self { pair, token, derived: Mutex::new(None) }
-    }
-
-    pub fn for_scope(&self, scope: &str) -> SigningKey {
-        match &mut *self.derived.lock() {
-            Some((known, key)) if known == scope => key.clone(),
-            stale => {
-                stale.insert((scope.to_owned(), SigningKey::derive(&self.pair.secret_key, scope))).1.clone()
-            }
-        }
-    }
-}
 
 pub struct Credentials {
     source: CredentialSource,

@@ -2,7 +2,9 @@
 
 use serde::Deserialize;
 
+use crate::model::ETag;
 use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::object::{Attributes, ObjectInfo, StorageClass};
 use crate::model::time::Timestamp;
 
 pub fn time(text: &Option<String>) -> Timestamp {
@@ -22,6 +24,8 @@ pub struct Item {
     #[serde(alias = "CreationDate", alias = "Initiated")]
     pub last_modified: Option<String>,
     pub storage_class: String,
+    pub version_id: String,
+    pub is_latest: bool,
     #[serde(rename = "ChecksumCRC32")]
     crc32: Option<String>,
     #[serde(rename = "ChecksumCRC32C")]
@@ -35,6 +39,18 @@ pub struct Item {
 }
 
 impl Item {
+    /// A listed object. How many tags it has is not known.
+    pub fn to_info(&self) -> ObjectInfo {
+        let attributes = Attributes {
+            storage_class: StorageClass::of_upstream(&self.storage_class),
+            ..Attributes::default()
+        };
+        ObjectInfo {
+            unread_tags: Some(0),
+            ..ObjectInfo::new(self.size, time(&self.last_modified), ETag::new(&self.e_tag), attributes)
+        }
+    }
+
     pub fn checksum(&self) -> Option<Checksum> {
         let texts = [&self.crc32, &self.crc32c, &self.crc64nvme, &self.sha1, &self.sha256];
         Algorithm::ALL

@@ -7,13 +7,14 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODIFIED};
 
 use super::client::Request;
-use super::transport::{Reply, bad_gateway};
 use crate::backend::record::{self, StoredAcl};
 use crate::model::checksum::{Algorithm, Checksum};
 use crate::model::identity::AccountId;
 use crate::model::object::{Attributes, ObjectInfo, StorageClass, StoredHeader};
-use crate::model::time::parse_http_date;
+use crate::model::time::{iso_date, parse_http_date};
+use crate::model::version::{NULL, Retention, RetentionMode};
 use crate::model::{ETag, Result, S3Error};
+use crate::outbound::{Reply, bad_gateway};
 
 const ACCESS: &str = "bucketgate-access";
 
@@ -49,6 +50,14 @@ pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Resul
     if attributes.storage_class != StorageClass::default() {
         request.header("x-amz-storage-class", attributes.storage_class.name());
     }
+    if let Some(retention) = attributes.retention {
+        request.header("x-amz-object-lock-mode", retention.mode.name());
+        request.header("x-amz-object-lock-retain-until-date", &iso_date(retention.retain_until_date));
+    }
+    attributes
+        .legal_hold
+        .iter()
+        .for_each(|on| request.header("x-amz-object-lock-legal-hold", if *on { "ON" } else { "OFF" }));
     if !attributes.tags.is_empty() {
         request.header("x-amz-tagging", &attributes.tags.to_header());
     }
@@ -58,6 +67,19 @@ pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Resul
 pub fn etag(reply: &Reply) -> Result<ETag> {
     let etag = reply.header(ETAG).map(|tag| ETag::new(tag.trim_start_matches("W/")));
     etag.ok_or_else(|| bad_gateway("the upstream's answer has no ETag"))
+}
+
+pub fn version(reply: &Reply) -> Option<String> {
+    reply.header("x-amz-version-id").filter(|id| !id.is_empty() && *id != NULL).map(str::to_owned)
+}
+
+pub fn is_marker(reply: &Reply) -> bool {
+    reply.header("x-amz-delete-marker") == Some("true")
+}
+
+/// The entity tag and the version of what has just been written.
+pub fn written(reply: &Reply) -> Result<(ETag, Option<String>)> {
+    Ok((etag(reply)?, version(reply)))
 }
 
 /// The bytes that an answer holds, and the size of the whole object.
@@ -98,6 +120,14 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
             }
             (_, Some(name)) => attributes.metadata.push((name.to_owned(), value())),
             ("x-amz-storage-class", _) => attributes.storage_class = StorageClass::of_upstream(&value()),
+            ("x-amz-object-lock-legal-hold", _) => attributes.legal_hold = Some(value() == "ON"),
+            ("x-amz-object-lock-mode", _) => {
+                let end =
+                    reply.header("x-amz-object-lock-retain-until-date").and_then(|date| date.parse().ok());
+                attributes.retention = RetentionMode::parse(&value())
+                    .zip(end)
+                    .map(|(mode, retain_until_date)| Retention { mode, retain_until_date });
+            }
             ("x-amz-tagging-count", _) => tag_count = value().parse().unwrap_or(0),
             (name, _) if name.starts_with("x-amz-checksum-") && reply.status == 200 => {
                 info.checksum = checksum(reply)
@@ -107,5 +137,5 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
             }
         }
     }
-    Ok(ObjectInfo { unread_tags: Some(tag_count), ..info })
+    Ok(ObjectInfo { unread_tags: Some(tag_count), version: version(reply), ..info })
 }

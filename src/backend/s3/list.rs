@@ -4,12 +4,12 @@ use http::Method;
 
 use super::client::Request;
 use super::documents::{self, BucketList, Listing};
-use super::transport::bad_gateway;
 use super::{S3, is_ambiguous, split_source};
 use crate::model::listing::{ListQuery, Page};
-use crate::model::object::{Attributes, ObjectInfo, StorageClass};
+use crate::model::object::ObjectInfo;
 use crate::model::time::Timestamp;
-use crate::model::{BucketName, ETag, Result, uri};
+use crate::model::{BucketName, Result, uri};
+use crate::outbound::bad_gateway;
 
 /// The most pages of the upstream's that are read for one of ours.
 const MAX_PAGES: usize = 100;
@@ -60,19 +60,7 @@ impl S3 {
             page.prefixes.extend(listed.prefixes(&root, query));
             page.entries.extend(listed.items.iter().filter_map(|item| {
                 let key = listed.our_key(&item.key, &root, query).filter(|key| *key > query.after)?;
-                let attributes = Attributes {
-                    storage_class: StorageClass::of_upstream(&item.storage_class),
-                    ..Attributes::default()
-                };
-                Some((
-                    key,
-                    ObjectInfo::new(
-                        item.size,
-                        documents::time(&item.last_modified),
-                        ETag::new(&item.e_tag),
-                        attributes,
-                    ),
-                ))
+                Some((key, item.to_info()))
             }));
             (page.truncated, token) = (listed.is_truncated, listed.next_continuation_token);
             if !page.truncated || page.count() >= query.limit || (token.is_empty() && page.count() > 0) {

@@ -8,7 +8,7 @@ mod headers;
 mod list;
 mod multipart;
 mod read;
-mod transport;
+mod versions;
 mod write;
 
 use std::ops::Range;
@@ -19,9 +19,9 @@ use async_trait::async_trait;
 use http::Method;
 use prometheus::Histogram;
 
-use self::client::{Client, Request, succeeded};
+use self::client::{Client, Request, read_document, succeeded};
 use self::documents::Item;
-use super::{Amendment, Backend, Copied, Object, ObjectId, Source, Uploads, Want};
+use super::{Amendment, Backend, Copied, Object, ObjectId, Source, Uploads, Versions, Want};
 use crate::config::{DEFAULT_REGION, S3Settings};
 use crate::model::condition::{ByteRange, WriteConditions};
 use crate::model::listing::{ListQuery, Page};
@@ -29,6 +29,7 @@ use crate::model::multipart::{MAX_PUT_SIZE, Part};
 use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
+use crate::model::version::{Deleted, LegalHold, VersionId};
 use crate::model::xml::Xml;
 use crate::model::{Code, ETag, Result, S3Error, uri};
 
@@ -40,16 +41,24 @@ const BUCKET_MEMORY: Duration = Duration::from_secs(2);
 struct Remote {
     bucket: String,
     key: String,
+    version: Option<VersionId>,
 }
 
 impl Remote {
     fn request(&self, method: Method) -> Request {
         Request::new(method, &self.bucket, self.key.clone())
+            .query_some("versionId", self.version.as_ref().map_or("", VersionId::as_str))
     }
 
     /// Makes `request` a copy of this version of this object.
     fn copy_into(&self, request: &mut Request, version: &ETag) {
-        request.header("x-amz-copy-source", &format!("{}/{}", self.bucket, uri::encode_path(&self.key)));
+        let query = self
+            .version
+            .as_ref()
+            .map(|id| format!("?versionId={}", uri::encode(id.as_str())))
+            .unwrap_or_default();
+        request
+            .header("x-amz-copy-source", &format!("{}/{}{query}", self.bucket, uri::encode_path(&self.key)));
         request.header("x-amz-copy-source-if-match", version.quoted());
     }
 }
@@ -65,6 +74,13 @@ fn split_source(source: &str) -> (&str, String) {
 fn is_ambiguous(key: &str) -> bool {
     key.contains(['\\', '\0'])
         || key.strip_suffix('/').unwrap_or(key).split('/').any(|name| matches!(name, "" | "." | ".."))
+}
+
+fn bypassing(mut request: Request, conditions: &WriteConditions) -> Request {
+    if conditions.bypass_governance {
+        request.header("x-amz-bypass-governance-retention", "true");
+    }
+    request
 }
 
 pub struct S3 {
@@ -91,7 +107,11 @@ impl S3 {
     async fn remote(&self, id: &ObjectId) -> Result<Option<Remote>> {
         let (bucket, root) = split_source(&id.bucket);
         let safe = !is_ambiguous(&id.key) || Box::pin(self.client.takes_keys_literally(bucket)).await?;
-        Ok(safe.then(|| Remote { bucket: bucket.to_owned(), key: root + &id.key }))
+        Ok(safe.then(|| Remote {
+            bucket: bucket.to_owned(),
+            key: root + &id.key,
+            version: id.version.clone(),
+        }))
     }
 
     async fn writable(&self, id: &ObjectId) -> Result<Remote> {
@@ -141,14 +161,16 @@ impl S3 {
         request.header("x-amz-metadata-directive", "REPLACE");
         request.header("x-amz-tagging-directive", "REPLACE");
         headers::write(&mut request, &to.key, attributes)?;
-        let copied: Item = self.client.fetch(&request, "CopyObjectResult").await?;
+        let reply = self.client.send(&request).await?;
+        let version = headers::version(&reply);
+        let copied: Item = read_document(reply, "CopyObjectResult").await?;
         let info = ObjectInfo::new(
             from.1.size,
             documents::time(&copied.last_modified),
             ETag::new(&copied.e_tag),
             attributes.clone(),
         );
-        Ok(ObjectInfo { checksum: copied.checksum(), ..info })
+        Ok(ObjectInfo { checksum: copied.checksum(), version, ..info })
     }
 }
 
@@ -216,13 +238,14 @@ impl Backend for S3 {
         let mut request = remote.request(Method::PUT);
         headers::write(&mut request, &remote.key, &attributes)?;
         self.add_conditions(&mut request, &remote, &conditions).await?;
-        let etag = match body.claims().length {
-            Some(_) => headers::etag(&write::send(&self.client, request, body, checksums).await?)?,
+        let (etag, version) = match body.claims().length {
+            Some(_) => headers::written(&write::send(&self.client, request, body, checksums).await?)?,
             None => self.put_unsized(&remote, request, body, (&attributes, &conditions)).await?,
         };
         let (size, _, checksum) = body.summary()?;
         Ok(ObjectInfo {
             checksum: Some(checksum),
+            version,
             ..ObjectInfo::new(size, Timestamp::now(), etag, attributes)
         })
     }
@@ -263,7 +286,7 @@ impl Backend for S3 {
         Ok(Some(Part { number, size: range.end - range.start, ..copied.to_part() }))
     }
 
-    /// Tags are the upstream's own. All else can change only by copying the object onto itself.
+    /// Tags and locks are the upstream's own. All else can change only by copying the object onto itself.
     async fn amend(
         &self,
         id: &ObjectId,
@@ -274,9 +297,17 @@ impl Backend for S3 {
         let before = self.describe(&remote, true).await?.ok_or(Code::NoSuchKey)?;
         conditions.check(Some(&before))?;
         let mut after = ObjectInfo::clone(&before);
-        change(&mut after);
-        let untagged = |info: &ObjectInfo| Attributes { tags: Default::default(), ..info.attributes.clone() };
-        if untagged(&after) != untagged(&before) || after.modified != before.modified {
+        change(&mut after)?;
+        let rest = |info: &ObjectInfo| Attributes {
+            tags: Default::default(),
+            retention: None,
+            legal_hold: None,
+            ..info.attributes.clone()
+        };
+        if rest(&after) != rest(&before) || after.modified != before.modified {
+            if after.modified == before.modified && (before.version.is_some() || id.version.is_some()) {
+                return Err(S3Error::not_implemented("Changing the ACL of a version that an upstream holds"));
+            }
             if after.size > MAX_PUT_SIZE {
                 return Err(S3Error::not_implemented(
                     "Changing the ACL or metadata of an upstream object over 5 GiB",
@@ -285,6 +316,23 @@ impl Backend for S3 {
             return self
                 .copy_object((&remote, &before), &remote, &after.attributes, remote.request(Method::PUT))
                 .await;
+        }
+        if after.attributes.retention != before.attributes.retention {
+            let document = after.attributes.retention.map_or_else(
+                || Ok(Xml::document("Retention", |_| {})),
+                |wanted| Xml::serialized("Retention", &wanted),
+            )?;
+            self.client
+                .send(
+                    &bypassing(remote.request(Method::PUT), &conditions)
+                        .query("retention", "")
+                        .document(document),
+                )
+                .await?;
+        }
+        if let Some(on) = after.attributes.legal_hold.filter(|on| Some(*on) != before.attributes.legal_hold) {
+            let document = Xml::serialized("LegalHold", &LegalHold::from(on))?;
+            self.client.send(&remote.request(Method::PUT).query("legal-hold", "").document(document)).await?;
         }
         let tags = &after.attributes.tags;
         if *tags != before.attributes.tags {
@@ -298,18 +346,39 @@ impl Backend for S3 {
         Ok(after)
     }
 
-    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<()> {
-        let Some(remote) = self.remote(id).await? else { return Ok(()) };
-        let mut request = remote.request(Method::DELETE);
-        if !conditions.is_empty() {
-            let Some(current) = self.describe(&remote, false).await? else { return Ok(()) };
-            conditions.check(Some(&current))?;
-            request.header("if-match", current.etag.quoted());
+    async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
+        let Some(remote) = self.remote(id).await? else { return Ok(Deleted::default()) };
+        let mut request = bypassing(remote.request(Method::DELETE), &conditions);
+        if !conditions.is_empty() || id.version.is_some() {
+            match self.describe(&remote, false).await? {
+                Some(current) => {
+                    // The upstream's own refusal would look like one of our credential.
+                    id.version
+                        .iter()
+                        .try_for_each(|_| current.attributes.check_unlocked(conditions.bypass_governance))?;
+                    conditions.check(Some(&current))?;
+                    if !conditions.is_empty() {
+                        request.header("if-match", current.etag.quoted());
+                    }
+                }
+                None if id.version.is_none() => return Ok(Deleted::default()),
+                None => {}
+            }
         }
         match self.client.send(&request).await {
-            Err(error) if error.code() != Code::NoSuchKey => Err(error),
-            _ => Ok(()),
+            Ok(reply) => Ok(Deleted {
+                version: reply.header("x-amz-version-id").map(str::to_owned),
+                is_marker: headers::is_marker(&reply),
+            }),
+            Err(error) if matches!(error.code(), Code::NoSuchKey | Code::NoSuchVersion) => {
+                Ok(Deleted::default())
+            }
+            Err(error) => Err(error),
         }
+    }
+
+    fn versions(&self) -> &dyn Versions {
+        self
     }
 
     fn uploads(&self) -> &dyn Uploads {

@@ -10,9 +10,8 @@ use async_trait::async_trait;
 use bytes::BytesMut;
 use http::Method;
 
-use super::client::Request;
+use super::client::{Request, read_document};
 use super::documents::{self, Item, Listing};
-use super::transport::bad_gateway;
 use super::{Remote, S3, headers, write};
 use crate::backend::record::{self, Manifest};
 use crate::backend::{ObjectId, Source, Uploads};
@@ -25,6 +24,7 @@ use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
 use crate::model::xml::Xml;
 use crate::model::{Code, ETag, ObjectKey, Result, S3Error, sigv4};
+use crate::outbound::bad_gateway;
 use crate::private_file::write_private;
 
 /// The size of the parts in which a body of unknown length goes upstream, each held in memory.
@@ -86,7 +86,7 @@ impl S3 {
         upload: &str,
         parts: &[(ETag, PartSummary)],
         conditions: &WriteConditions,
-    ) -> Result<ETag> {
+    ) -> Result<(ETag, Option<String>)> {
         let document = Xml::document("CompleteMultipartUpload", |xml| {
             for (etag, part) in parts {
                 xml.element("Part", |xml| {
@@ -99,8 +99,9 @@ impl S3 {
         });
         let mut request = remote.of_upload(Method::POST, upload)?.document(document);
         self.add_conditions(&mut request, remote, conditions).await?;
-        let joined: Item = self.client.fetch(&request, "CompleteMultipartUploadResult").await?;
-        Ok(ETag::new(&joined.e_tag))
+        let reply = self.client.send(&request).await?;
+        let version = headers::version(&reply);
+        Ok((ETag::new(&read_document::<Item>(reply, "CompleteMultipartUploadResult").await?.e_tag), version))
     }
 
     /// Stores a body of unknown length, which a PUT upstream cannot take unless it proves short.
@@ -110,10 +111,10 @@ impl S3 {
         put: Request,
         body: &mut Upload<'_>,
         (attributes, conditions): (&Attributes, &WriteConditions),
-    ) -> Result<ETag> {
+    ) -> Result<(ETag, Option<String>)> {
         let mut buffer = BytesMut::new();
         if write::gather(body, &mut buffer, UNSIZED_PART).await? {
-            return headers::etag(
+            return headers::written(
                 &write::send_held(&self.client, put, buffer.freeze(), body, self.client.settings.checksums)
                     .await?,
             );
@@ -165,7 +166,7 @@ fn begun_elsewhere(id: &str, key: ObjectKey, initiated: Timestamp) -> PendingUpl
 #[async_trait]
 impl Uploads for S3 {
     async fn create(&self, bucket: &Source, upload: PendingUpload) -> Result<String> {
-        let remote = self.writable(&ObjectId { bucket: bucket.clone(), key: upload.key.clone() }).await?;
+        let remote = self.writable(&ObjectId::new(bucket.clone(), upload.key.clone())).await?;
         let id = self.begin(&remote, &upload.attributes, upload.checksum).await?;
         let (path, manifest) = (self.manifest_path(&remote, &id), record::encode(&Manifest::new(upload))?);
         blocking(move || write_private(&path, &manifest)).await?;
@@ -211,8 +212,7 @@ impl Uploads for S3 {
             else {
                 continue;
             };
-            let Some(remote) = self.remote(&ObjectId { bucket: bucket.clone(), key: key.clone() }).await?
-            else {
+            let Some(remote) = self.remote(&ObjectId::new(bucket.clone(), key.clone())).await? else {
                 continue;
             };
             let mut foreign =
@@ -274,10 +274,10 @@ impl Uploads for S3 {
     ) -> Result<ObjectInfo> {
         let remote = self.writable(id).await?;
         let parts: Vec<_> = parts.into_iter().map(|part| part.etag).zip(info.parts.iter().copied()).collect();
-        let etag = self.join(&remote, upload, &parts, &conditions).await?;
+        let (etag, version) = self.join(&remote, upload, &parts, &conditions).await?;
         self.forget(&remote, upload).await;
         let checksum: Option<Checksum> = info.checksum.filter(|_| self.client.settings.checksums);
-        Ok(ObjectInfo { etag, checksum, ..info })
+        Ok(ObjectInfo { etag, version, checksum, ..info })
     }
 
     async fn abort(&self, id: &ObjectId, upload: &str) -> Result<()> {

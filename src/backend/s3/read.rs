@@ -9,15 +9,17 @@ use http::Method;
 
 use super::client::{Client, Request, read_document, succeeded};
 use super::documents::ObjectAttributes;
-use super::transport::{Reply, bad_gateway};
 use super::{Remote, headers};
 use crate::backend::{Content, Extent, LocatedPart, Object, Want};
+use crate::model::checksum::ChecksumType;
 use crate::model::condition::ByteRange;
 use crate::model::multipart::MAX_PARTS;
 use crate::model::object::{ObjectInfo, PartSummary};
 use crate::model::stream::ByteStream;
 use crate::model::tags::{Tagging, Tags};
-use crate::model::{Code, ETag, Result};
+use crate::model::version::{NULL, VersionId};
+use crate::model::{Code, ETag, Result, S3Error};
+use crate::outbound::{Reply, bad_gateway};
 
 /// How often a body that breaks off is picked up again.
 const RESUMES: u8 = 2;
@@ -41,6 +43,17 @@ async fn ask(
     }
     version.iter().for_each(|etag| request.header("if-match", etag.quoted()));
     let reply = client.exchange(&request).await?;
+    if headers::is_marker(&reply) {
+        return Err(S3Error::behind_marker(
+            headers::version(&reply).as_deref().unwrap_or(NULL),
+            remote.version.is_some(),
+        ));
+    }
+    if let Some(version) =
+        remote.version.as_ref().filter(|_| reply.status == 400 && !matches!(extent, Extent::Part(_)))
+    {
+        return Err(VersionId::invalid(version.as_str()));
+    }
     // Without the right to list, which a public bucket seldom gives, a missing key is a 403.
     let missing = reply.status == 404 || (reply.status == 403 && client.is_anonymous());
     let no_such_part = matches!((extent, reply.status), (Extent::Part(_), 400 | 416));
@@ -52,6 +65,12 @@ async fn ask(
 }
 
 pub async fn open(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Result<Option<Object>> {
+    fetch(client, remote, want)
+        .await
+        .or_else(|error| if error.marker().is_some() && !want.markers { Ok(None) } else { Err(error) })
+}
+
+async fn fetch(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Result<Option<Object>> {
     let head = || ask(client, &remote, Method::HEAD, Extent::Nothing, want.version);
     let (reply, mut fetched) = match want.extent {
         Extent::Nothing | Extent::PartList => (head().await?, false),
@@ -79,8 +98,12 @@ pub async fn open(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Resul
     }
     let count = reply.header("x-amz-mp-parts-count").and_then(|count| count.parse().ok());
     let part = count.filter(|_| fetched && matches!(want.extent, Extent::Part(_)));
-    let part =
-        part.map(|count| LocatedPart { range: range.clone(), count, checksum: headers::checksum(&reply) });
+    let part = part.map(|count| LocatedPart {
+        range: range.clone(),
+        count,
+        kind: reply.header("x-amz-checksum-type").and_then(ChecksumType::from_name),
+        checksum: headers::checksum(&reply),
+    });
     fetched &= !range.is_empty();
     let info = Arc::new(info);
     let open = fetched.then_some((reply, range));
@@ -146,7 +169,12 @@ impl Reader {
     async fn reopen(&self) -> Result<(Reply, Range<u64>)> {
         let extent = Extent::Range(ByteRange::Between(self.range.start, self.range.end - 1));
         let reply = match ask(&self.client, &self.remote, Method::GET, extent, Some(&self.info.etag)).await {
-            Err(error) if matches!(error.code(), Code::PreconditionFailed | Code::InvalidRange) => None,
+            Err(error)
+                if error.marker().is_some()
+                    || matches!(error.code(), Code::PreconditionFailed | Code::InvalidRange) =>
+            {
+                None
+            }
             asked => asked?,
         };
         // Checked here too, for an upstream that ignores If-Match.

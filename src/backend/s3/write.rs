@@ -4,11 +4,11 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::{Bytes, BytesMut};
 
 use super::client::{Client, Request, succeeded};
-use super::transport::{Exchange, Reply};
 use crate::model::checksum::Checksum;
 use crate::model::stream::ByteStream;
 use crate::model::upload::Upload;
 use crate::model::{Code, Result, sigv4};
+use crate::outbound::{Exchange, Reply};
 
 /// A body up to this size is received whole first, so that it can be signed and sent again.
 const HELD: u64 = 256 << 10;

@@ -10,7 +10,7 @@ use super::ownership::{DirMode, FileMode, Owner, OwningGroup, file_ownership};
 use crate::config::source::Source;
 use crate::config::units::Span;
 use crate::config::{Config, ConfigError, Role, UserConfig};
-use crate::model::identity::{Account, AccountId, KeyPair, Secret, check_access_key, check_name};
+use crate::model::identity::{Account, AccountId, KeyPair, MfaDevice, Secret, check_access_key, check_name};
 use crate::policy::{Kind, NamedPolicy, Policy};
 
 #[derive(Deserialize)]
@@ -21,6 +21,11 @@ pub struct AccountEntry {
     canonical_id: Option<String>,
     email: Option<String>,
     max_buckets: Option<usize>,
+    requests_per_second: Option<std::num::NonZeroU32>,
+    mfa_serial: Option<String>,
+    mfa_secret: Option<Spanned<Secret>>,
+    mfa_secret_file: Option<Spanned<PathBuf>>,
+    mfa_secret_env: Option<Spanned<String>>,
     access_key: Option<Spanned<String>>,
     secret_key: Option<Spanned<Secret>>,
     secret_key_file: Option<Spanned<PathBuf>>,
@@ -35,9 +40,13 @@ impl AccountEntry {
     pub fn add_to(self, config: &mut Config, source: &Source) -> Result<(), ConfigError> {
         let invalid = |cause| source.error(self.name.span(), cause);
         check_name(self.name.get_ref()).map_err(invalid)?;
+        let mfa_secret =
+            source.secret("mfa_secret", self.mfa_secret, self.mfa_secret_file, self.mfa_secret_env)?;
         let mut account = Account {
             email: self.email,
             max_buckets: self.max_buckets,
+            requests_per_second: self.requests_per_second,
+            mfa: mfa_device(self.mfa_serial, mfa_secret).map_err(|cause| invalid(cause.to_owned()))?,
             files: file_ownership!(self),
             ..Account::new(self.name.get_ref(), self.id)
         };
@@ -49,6 +58,20 @@ impl AccountEntry {
         config.accounts.push((account, key.into_iter().collect()));
         Ok(())
     }
+}
+
+fn mfa_device(serial: Option<String>, secret: Option<Secret>) -> Result<Option<MfaDevice>, &'static str> {
+    let (serial, secret) = match (serial, secret) {
+        (None, None) => return Ok(None),
+        (Some(serial), Some(secret)) if !serial.is_empty() && !serial.contains(' ') => (serial, secret),
+        _ => return Err("an MFA device needs an mfa_serial without spaces, and an mfa_secret"),
+    };
+    let text = zeroize::Zeroizing::new(secret.expose().replace([' ', '='], "").to_ascii_uppercase());
+    let key = data_encoding::BASE32_NOPAD.decode(text.as_bytes()).ok().filter(|key| key.len() >= 10);
+    Ok(Some(MfaDevice {
+        serial,
+        key: key.ok_or("mfa_secret must be 16 or more characters of Base32")?.into(),
+    }))
 }
 
 #[derive(Deserialize)]

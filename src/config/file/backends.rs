@@ -1,6 +1,6 @@
 //! The `[backends.NAME]`, `[buckets.NAME]` and `[cache]` tables.
 
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::config::source::Source;
 use crate::config::units::{Size, Span};
 use crate::config::{
     BackendConfig, BucketConfig, CacheSettings, Config, ConfigError, CredentialSource, DEFAULT_REGION,
-    Durability, Endpoint, Metadata, PosixSettings, S3Settings, Storage,
+    Durability, Endpoint, Metadata, PosixSettings, Quota, S3Settings, Storage,
 };
 use crate::model::BucketName;
 use crate::model::identity::{AccountId, KeyPair, Secret};
@@ -51,6 +51,8 @@ pub struct BackendEntry {
     #[serde(default)]
     read_only: bool,
     discover: Option<bool>,
+    #[serde(default)]
+    placement: bool,
     timeout: Option<Span>,
 
     root: Option<Spanned<PathBuf>>,
@@ -81,11 +83,6 @@ pub struct BackendEntry {
     session_token_env: Option<Spanned<String>>,
 }
 
-/// The name of the first of these keys that is set.
-macro_rules! first_set {
-    ($entry:expr; $($key:ident)*) => { None$(.or($entry.$key.as_ref().map(|_| stringify!($key))))* };
-}
-
 impl BackendEntry {
     /// `mapped` says whether any `[buckets]` table names this backend.
     pub fn add_to(
@@ -113,15 +110,16 @@ impl BackendEntry {
         if let Some(key) = foreign {
             return Err(invalid(&format!("a backend of this type cannot honour `{key}`")));
         }
-        let (read_only, discover) =
-            (self.read_only, self.discover.unwrap_or(self.r#type == Type::Posix || !mapped));
+        let (read_only, placement, discover) =
+            (self.read_only, self.placement, self.discover.unwrap_or(self.r#type == Type::Posix || !mapped));
         let storage = match self.r#type {
             Type::Posix => Storage::Posix(self.posix(source, &invalid)?),
             Type::S3 => Storage::S3(self.s3(config, source, &invalid)?),
         };
-        config
-            .backends
-            .insert(name.get_ref().as_str().into(), BackendConfig { owner, read_only, discover, storage });
+        config.backends.insert(
+            name.get_ref().as_str().into(),
+            BackendConfig { owner, read_only, discover, placement, storage },
+        );
         Ok(())
     }
 
@@ -230,6 +228,9 @@ pub struct BucketEntry {
     audit_policy: Option<Spanned<PathBuf>>,
     #[serde(default)]
     pub cache: bool,
+    requests_per_second: Option<NonZeroU32>,
+    max_bytes: Option<Size>,
+    max_objects: Option<u64>,
 }
 
 impl BucketEntry {
@@ -264,9 +265,19 @@ impl BucketEntry {
             path.map(|path| Ok(source.policy(&path, Kind::Bucket(Some(&bucket)))?.policy)).transpose()
         };
         let (policy, audit_policy) = (read(self.policy)?, read(self.audit_policy)?);
+        let quota = Quota { max_bytes: self.max_bytes.map(|size| size.0), max_objects: self.max_objects };
         config.buckets.insert(
             bucket,
-            BucketConfig { backend, source: path.into(), owner, policy, audit_policy, cache: self.cache },
+            BucketConfig {
+                backend,
+                source: path.into(),
+                owner,
+                policy,
+                audit_policy,
+                cache: self.cache,
+                requests_per_second: self.requests_per_second,
+                quota,
+            },
         );
         Ok(())
     }

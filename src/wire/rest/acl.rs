@@ -109,7 +109,7 @@ struct AccessControlList {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct XmlGrant {
+pub struct XmlGrant {
     grantee: Named,
     permission: String,
 }
@@ -125,7 +125,7 @@ struct Named {
 }
 
 impl XmlGrant {
-    fn read(&self, call: &Call<'_>) -> Result<Grant> {
+    pub fn read(&self, call: &Call<'_>) -> Result<Grant> {
         let permission =
             Permission::ALL.into_iter().find(|permission| permission.names().0 == self.permission.trim());
         let permission = permission
@@ -177,7 +177,7 @@ fn document(call: &Call<'_>, owner: AccountId, acl: &Acl, settings: &BucketSetti
     }))
 }
 
-fn write_grant(xml: &mut Xml, call: &Call<'_>, grant: &Grant) {
+pub fn write_grant(xml: &mut Xml, call: &Call<'_>, grant: &Grant) {
     match grant.grantee {
         Grantee::Account(id) => xml.tagged("Grantee", AS_USER, |xml| call.describe_account(xml, id)),
         group => xml.tagged("Grantee", AS_GROUP, |xml| {

@@ -70,13 +70,6 @@ struct CreateBucketConfiguration {
 pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
     let name = call.address.bucket()?;
     call.requester.identity.ok_or(Code::AccessDenied)?;
-    if call
-        .head
-        .header("x-amz-bucket-object-lock-enabled")
-        .is_some_and(|value| value.eq_ignore_ascii_case("true"))
-    {
-        return Err(S3Error::not_implemented("Object lock"));
-    }
     let configuration: CreateBucketConfiguration = match call.document(body).await?.trim_ascii() {
         [] => CreateBucketConfiguration::default(),
         text => xml::parse(text, &["CreateBucketConfiguration"])?,
@@ -84,8 +77,13 @@ pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
     if configuration.bucket.is_some() {
         return Err(S3Error::not_implemented("A directory bucket"));
     }
-    let location =
-        configuration.location_constraint.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty());
+    let constraint =
+        configuration.location_constraint.as_deref().map(str::trim).filter(|text| !text.is_empty());
+    // Ceph's form is `zonegroup:placement`, and either half may be empty.
+    let (location, placement) =
+        constraint.map_or(("", ""), |text| text.split_once(':').unwrap_or((text, "")));
+    let [location, placement] =
+        [location, placement].map(|half| Some(half.to_owned()).filter(|half| !half.is_empty()));
     if location
         .as_ref()
         .is_some_and(|text| text.len() > 64 || !text.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-'))
@@ -97,18 +95,22 @@ pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
             .ok_or_else(|| S3Error::invalid_argument(OWNERSHIP, name, "There is no such setting."))
     });
     let new = NewBucket {
-        location: location.clone(),
+        location,
+        placement,
+        locked: call.flag("x-amz-bucket-object-lock-enabled"),
         acl: acl::from_headers(call)?,
         ownership: ownership.transpose()?,
         tags: configuration.tags.read(Tags::MAX_ON_BUCKET)?,
     };
-    let facts = with_fact(call.requester.facts, Key::LocationConstraint, location.as_deref());
+    let facts = with_fact(call.requester.facts, Key::LocationConstraint, constraint);
     let requester = Requester { facts: &facts, ..call.requester };
     let permit = requester.account(call.action(), Some(name))?;
     let extras = [
         (new.acl.as_ref().is_some_and(|acl| *acl != AclRequest::Canned(Canned::Private)), Op::PutBucketAcl),
         (new.ownership.is_some(), Op::PutBucketOwnershipControls),
         (!new.tags.is_empty(), Op::PutBucketTagging),
+        (new.locked, Op::PutBucketVersioning),
+        (new.locked, Op::PutObjectLockConfiguration),
     ];
     for (_, op) in extras.into_iter().filter(|(asked, _)| *asked) {
         requester.account(op.row().action, Some(name))?;
@@ -135,12 +137,6 @@ pub async fn location(call: &Call<'_>) -> Result<Response> {
     let permit = call.bucket().await?;
     let region = Some(bucket::region(call.service(), &permit)).filter(|region| *region != DEFAULT_REGION);
     Ok(Response::xml(Xml::document("LocationConstraint", |xml| xml.content(region.unwrap_or("")))))
-}
-
-/// An empty configuration says that versioning has never been on.
-pub async fn versioning(call: &Call<'_>) -> Result<Response> {
-    call.bucket().await?;
-    Ok(Response::xml(Xml::document("VersioningConfiguration", |_| {})))
 }
 
 pub async fn purge(call: &Call<'_>) -> Result<Response> {

@@ -1,6 +1,6 @@
 //! CopyObject and UploadPartCopy.
 
-use super::{Call, checksum_element};
+use super::{Call, checksum_element, versioning};
 use crate::access::Subject;
 use crate::backend::Want;
 use crate::model::action::Action;
@@ -17,10 +17,12 @@ use crate::ops::copy::{self, CopyRequest, Source};
 use crate::ops::with_tags;
 use crate::wire::{Response, params};
 
+const SOURCE_VERSION: &str = "x-amz-copy-source-version-id";
+
 /// Opens `x-amz-copy-source`, which the caller must be allowed to read.
 async fn source(call: &Call<'_>, tags: bool) -> Result<Source> {
     let (bucket, key, version) = params::copy_source(call.head)?;
-    params::check_version(version.as_deref())?;
+
     let action = if version.is_some() { Action::GET_OBJECT.versioned() } else { Action::GET_OBJECT };
     let facts = with_fact(call.requester.facts, Key::VersionId, version.as_deref());
     let requester = Requester {
@@ -28,12 +30,15 @@ async fn source(call: &Call<'_>, tags: bool) -> Result<Source> {
         expected_owner: call.head.header("x-amz-source-expected-bucket-owner"),
         ..call.requester
     };
-    let opened =
-        requester.object(action, &bucket, &key, Want { tags, ..Want::default() }).await.map_err(|error| {
-            match error.code() {
-                Code::NoSuchBucket => error.detail("BucketName", &bucket),
-                _ => error,
+    let opened = requester
+        .object(action, &bucket, &key, version.as_deref(), Want { tags, ..Want::default() })
+        .await
+        .map_err(|error| match error.code() {
+            Code::NoSuchBucket => error.detail("BucketName", &bucket),
+            Code::MethodNotAllowed => {
+                Code::InvalidRequest.with("The source of a copy may not be a delete marker.")
             }
+            _ => error,
         })?;
     Source::new(opened, &params::read_conditions(call.head, "x-amz-copy-source-"))
 }
@@ -80,14 +85,18 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
         request.new.attributes.tags = original.tags.clone();
     }
     Response::when_done(call.requester.id, async move {
+        let (from, original) = (source.place.clone(), source.object.info.clone());
         let info = copy::object(&service, &permit, source, request).await?;
-        Ok(Response::xml(Xml::document("CopyObjectResult", |xml| {
+        let mut response = Response::xml(Xml::document("CopyObjectResult", |xml| {
             xml.text("LastModified", iso_date(info.modified)).text("ETag", info.etag.quoted());
             checksum_element(
                 xml.optional("ChecksumType", info.checksum.map(|sum| sum.kind().name())),
                 info.checksum,
             );
-        })))
+        }));
+        versioning::write_version(&mut response, SOURCE_VERSION, &from, &original);
+        versioning::write_made(&mut response, &service, &permit, &info);
+        Ok(response)
     })
     .await
 }
@@ -103,13 +112,16 @@ pub async fn part(call: &Call<'_>) -> Result<Response> {
     let (range, upload) = (range.transpose()?, upload?);
     let (source, service) = (source(call, false).await?, call.service().clone());
     Response::when_done(call.requester.id, async move {
+        let (from, original) = (source.place.clone(), source.object.info.clone());
         let part = copy::part(&service, &permit, source, &upload, number, range).await?;
-        Ok(Response::xml(Xml::document("CopyPartResult", |xml| {
+        let mut response = Response::xml(Xml::document("CopyPartResult", |xml| {
             checksum_element(
                 xml.text("LastModified", iso_date(part.modified)).text("ETag", part.etag.quoted()),
                 part.checksum,
             );
-        })))
+        }));
+        versioning::write_version(&mut response, SOURCE_VERSION, &from, &original);
+        Ok(response)
     })
     .await
 }

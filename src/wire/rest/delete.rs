@@ -5,13 +5,14 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 
-use super::{Call, document};
+use super::{Call, document, versioning};
 use crate::access::{Place, Subject};
 use crate::catalog::Bucket;
 use crate::model::action::Action;
 use crate::model::condition::{TagList, WriteConditions};
 use crate::model::stream::ByteStream;
 use crate::model::time::parse_http_date;
+use crate::model::version::{Deleted, VersionId};
 use crate::model::xml::{self, Xml};
 use crate::model::{Code, ObjectKey, Result};
 use crate::ops::{self, Requester, with_fact};
@@ -25,8 +26,19 @@ const MAX_DOCUMENT: usize = 8 << 20;
 const AT_ONCE: usize = 16;
 
 pub async fn one(call: &Call<'_>) -> Result<Response> {
-    ops::object::delete(call.service(), &call.place().await?, params::write_conditions(call.head)?).await?;
-    Ok(Response::new(204))
+    let permit = call.place().await?;
+    let conditions = WriteConditions {
+        bypass_governance: versioning::bypasses(call, &permit),
+        ..params::write_conditions(call.head)?
+    };
+    let deleted =
+        ops::object::delete(call.service(), &permit, conditions, call.head.header("x-amz-mfa")).await?;
+    let mut response = Response::new(204);
+    deleted.version.iter().for_each(|version| response.header("x-amz-version-id", version));
+    if deleted.is_marker {
+        response.header("x-amz-delete-marker", "true");
+    }
+    Ok(response)
 }
 
 #[derive(Deserialize)]
@@ -63,7 +75,7 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
         return Err(xml::malformed("a request may name at most 1000 objects"));
     }
     let deletes: Vec<_> = request.object.iter().map(|object| delete(call, &bucket, object)).collect();
-    let results: Vec<Result<()>> = stream::iter(deletes).buffered(AT_ONCE).collect().await;
+    let results: Vec<Result<Deleted>> = stream::iter(deletes).buffered(AT_ONCE).collect().await;
     let denials: Vec<_> = results
         .iter()
         .filter_map(|result| result.as_ref().err())
@@ -83,22 +95,30 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
         {
             xml.element(if result.is_ok() { "Deleted" } else { "Error" }, |xml| {
                 xml.text("Key", &object.key).optional("VersionId", object.version_id.as_ref());
-                if let Err(error) = result {
-                    xml.text("Code", error.code().name()).text("Message", error.message());
-                }
+                match result {
+                    Ok(Deleted { is_marker: true, version }) => {
+                        xml.text("DeleteMarker", true).optional("DeleteMarkerVersionId", version)
+                    }
+                    Ok(_) => xml,
+                    Err(error) => xml.text("Code", error.code().name()).text("Message", error.message()),
+                };
             });
         }
     })))
 }
 
-async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier) -> Result<()> {
+async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier) -> Result<Deleted> {
     let version = object.version_id.as_deref().filter(|id| !id.is_empty());
     let versioned = with_fact(call.requester.facts, Key::VersionId, version);
     let facts = with_fact(&versioned, Key::WriteHeader("if-match"), object.e_tag.as_deref());
     let action = if version.is_some() { Action::DELETE_OBJECT.versioned() } else { Action::DELETE_OBJECT };
-    let place = Place { bucket: bucket.clone(), key: ObjectKey::new(&object.key)? };
+    let place = Place {
+        bucket: bucket.clone(),
+        key: ObjectKey::new(&object.key)?,
+        version: version.map(VersionId::new).transpose()?,
+    };
     let permit = Requester { facts: &facts, ..call.requester }.decide(action, &place, Subject::Nothing)?;
-    params::check_version(version)?;
+
     let time = |text: &String| {
         let time = parse_http_date(text).or_else(|| text.parse().ok());
         time.ok_or_else(|| Code::InvalidArgument.with("LastModifiedTime is not a date."))
@@ -107,7 +127,8 @@ async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier
         if_match: object.e_tag.clone().map(TagList),
         if_none_match: None,
         if_size: object.size,
+        bypass_governance: versioning::bypasses(call, &place),
         if_modified_at: object.last_modified_time.as_ref().map(time).transpose()?,
     };
-    ops::object::delete(call.service(), &permit, conditions).await
+    ops::object::delete(call.service(), &permit, conditions, call.head.header("x-amz-mfa")).await
 }

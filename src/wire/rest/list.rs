@@ -10,6 +10,7 @@ use crate::model::listing::{ListQuery, Page};
 use crate::model::object::ObjectInfo;
 use crate::model::operation::Op;
 use crate::model::time::iso_date;
+use crate::model::version::VersionId;
 use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error, uri};
 use crate::ops;
@@ -153,23 +154,33 @@ pub async fn versions(call: &Call<'_>) -> Result<Response> {
     let permit = call.bucket().await?;
     let listing = Listing::new(call, "max-keys", call.query("key-marker").unwrap_or(""))?;
     let version_marker = call.query("version-id-marker").filter(|marker| !marker.is_empty());
-    params::check_version(version_marker)?;
+    let after_version = version_marker.map(VersionId::new).transpose()?;
     if version_marker.is_some() && listing.query.after.is_empty() {
         return Err(
             Code::InvalidArgument.with("A version-id marker cannot be specified without a key marker.")
         );
     }
-    let page = ops::list::objects(call.service(), &permit, &listing.query).await?;
+    let page = ops::list::versions(call.service(), &permit, &listing.query, after_version.as_ref()).await?;
     Ok(Response::xml(Xml::document("ListVersionsResult", |xml| {
         xml.text("Name", &permit.name).text("KeyMarker", listing.spell(&listing.query.after));
         xml.text("VersionIdMarker", version_marker.unwrap_or(""));
         xml.optional("NextKeyMarker", page.next_marker().map(|marker| listing.spell(marker)));
-        xml.optional("NextVersionIdMarker", page.resume_entry().map(|_| "null"));
+        xml.optional("NextVersionIdMarker", page.resume_entry().map(ObjectInfo::version_id));
         listing.write_common(xml, "MaxKeys", &page);
         for (key, info) in &page.entries {
-            xml.element("Version", |xml| {
-                xml.text("Key", listing.spell(key)).text("VersionId", "null").text("IsLatest", true);
-                write_object(xml, call, info, Some(&permit));
+            xml.element(if info.is_marker { "DeleteMarker" } else { "Version" }, |xml| {
+                xml.text("Key", listing.spell(key))
+                    .text("VersionId", info.version_id())
+                    .text("IsLatest", info.noncurrent_since.is_none());
+                if info.is_marker {
+                    call.write_account(
+                        xml.text("LastModified", iso_date(info.modified)),
+                        "Owner",
+                        permit.owner,
+                    );
+                } else {
+                    write_object(xml, call, info, Some(&permit));
+                }
             });
         }
         listing.write_prefixes(xml, &page);

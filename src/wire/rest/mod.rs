@@ -5,17 +5,20 @@ mod acl;
 mod bucket;
 mod copy;
 mod delete;
+mod features;
 mod list;
 mod multipart;
 mod read;
 mod rules;
 mod tagging;
+mod versioning;
 mod write;
 
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
+pub use self::versioning::retention_fact;
 pub use self::write::PostedForm;
 use super::address::Address;
 use super::proxy::Origin;
@@ -24,7 +27,7 @@ use crate::access::{Permit, Place};
 use crate::backend::{Object, Want};
 use crate::catalog::Bucket;
 use crate::model::action::Action;
-use crate::model::checksum::Checksum;
+use crate::model::checksum::{Checksum, ChecksumType};
 use crate::model::head::Head;
 use crate::model::identity::AccountId;
 use crate::model::multipart::PendingUpload;
@@ -52,7 +55,10 @@ pub struct Call<'a> {
 }
 
 pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    params::check_version(call.head.query.get("versionId"))?;
+    let makes = matches!(call.op, Op::PutObject | Op::CopyObject | Op::CreateMultipartUpload);
+    if makes && call.version().is_some() {
+        return Err(Code::InvalidArgument.with("This operation does not accept a version-id."));
+    }
     match call.op {
         Op::GetObject | Op::HeadObject => read::object(call).await,
         // Boxed, so that the futures of rarer operations do not make a read's large.
@@ -67,7 +73,26 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         Op::HeadBucket => bucket::head(call).await,
         Op::DeleteBucket => bucket::delete(call).await,
         Op::GetBucketLocation => bucket::location(call).await,
-        Op::GetBucketVersioning => bucket::versioning(call).await,
+        Op::GetBucketVersioning => versioning::state(call).await,
+        Op::PutBucketVersioning => versioning::set_state(call, body).await,
+        Op::GetObjectLockConfiguration => versioning::lock(call).await,
+        Op::PutObjectLockConfiguration => versioning::set_lock(call, body).await,
+        Op::GetObjectRetention => versioning::retention(call).await,
+        Op::PutObjectRetention => versioning::set_retention(call, body).await,
+        Op::GetObjectLegalHold => versioning::legal_hold(call).await,
+        Op::PutObjectLegalHold => versioning::set_legal_hold(call, body).await,
+        Op::GetBucketCors => features::cors(call).await,
+        Op::PutBucketCors | Op::DeleteBucketCors => features::set_cors(call, body).await,
+        Op::GetBucketWebsite => features::website(call).await,
+        Op::PutBucketWebsite | Op::DeleteBucketWebsite => features::set_website(call, body).await,
+        Op::GetBucketLifecycleConfiguration => features::lifecycle(call).await,
+        Op::PutBucketLifecycleConfiguration | Op::DeleteBucketLifecycle => {
+            features::set_lifecycle(call, body).await
+        }
+        Op::GetBucketNotificationConfiguration => features::notifications(call).await,
+        Op::PutBucketNotificationConfiguration => features::set_notifications(call, body).await,
+        Op::GetBucketLogging => features::logging(call).await,
+        Op::PutBucketLogging => features::set_logging(call, body).await,
         Op::ListObjects => list::objects(call).await,
         Op::ListObjectsV2 => list::objects_v2(call).await,
         Op::ListObjectVersions => list::versions(call).await,
@@ -106,7 +131,9 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         Op::GetBucketRequestPayment => rules::payer(call).await,
         Op::PutBucketRequestPayment => rules::set_payer(call, body).await,
         Op::PurgeCache => bucket::purge(call).await,
-        Op::AssumeRole | Op::GetSessionToken | Op::GetCallerIdentity => Err(Code::MethodNotAllowed.into()),
+        Op::PreflightRequest | Op::AssumeRole | Op::GetSessionToken | Op::GetCallerIdentity => {
+            Err(Code::MethodNotAllowed.into())
+        }
     }
 }
 
@@ -119,13 +146,21 @@ impl Call<'_> {
         self.head.query.get(name)
     }
 
+    fn version(&self) -> Option<&str> {
+        self.query("versionId")
+    }
+
+    fn flag(&self, header: &str) -> bool {
+        self.head.header(header).is_some_and(|value| value.eq_ignore_ascii_case("true"))
+    }
+
     fn upload_id(&self) -> &str {
         self.query("uploadId").unwrap_or_default()
     }
 
     fn action(&self) -> Action {
         let action = self.op.row().action;
-        if self.head.query.has("versionId") { action.versioned() } else { action }
+        if self.version().is_some() { action.versioned() } else { action }
     }
 
     /// Refuses what we would not do, once the caller has been allowed to ask for it.
@@ -139,13 +174,17 @@ impl Call<'_> {
 
     async fn place(&self) -> Result<Permit<Place>> {
         self.buildable(
-            self.requester.place(self.action(), self.address.bucket()?, self.address.key()?).await?,
+            self.requester
+                .place(self.action(), self.address.bucket()?, self.address.key()?, self.version())
+                .await?,
         )
     }
 
     async fn object(&self, want: Want<'_>) -> Result<(Permit<Place>, Object)> {
         self.buildable(
-            self.requester.object(self.action(), self.address.bucket()?, self.address.key()?, want).await?,
+            self.requester
+                .object(self.action(), self.address.bucket()?, self.address.key()?, self.version(), want)
+                .await?,
         )
     }
 
@@ -204,11 +243,11 @@ async fn document(body: &mut dyn ByteStream, claims: Claims, limit: usize) -> Re
 }
 
 /// The checksum of the bytes in question, with the type of the whole object's.
-fn checksum_headers(response: &mut Response, checksum: Option<Checksum>, of_object: Option<Checksum>) {
+fn checksum_headers(response: &mut Response, checksum: Option<Checksum>, of_object: Option<ChecksumType>) {
     let Some(checksum) = checksum else { return };
     response.header(checksum.algorithm.header(), &checksum.text());
     if let Some(of_object) = of_object {
-        response.header("x-amz-checksum-type", of_object.kind().name());
+        response.header("x-amz-checksum-type", of_object.name());
     }
 }
 

@@ -158,11 +158,13 @@ pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
     let service = call.service().clone();
     Response::when_done(call.requester.id, async move {
         let info = multipart::complete(&service, &permit, upload, request).await?;
-        Ok(Response::xml(Xml::document("CompleteMultipartUploadResult", |xml| {
+        let mut response = Response::xml(Xml::document("CompleteMultipartUploadResult", |xml| {
             xml.text("Location", location).text("Bucket", &permit.bucket.name).text("Key", &permit.key);
             checksum_element(xml.text("ETag", info.etag.quoted()), info.checksum);
             xml.optional("ChecksumType", info.checksum.map(|checksum| checksum.kind().name()));
-        })))
+        }));
+        super::versioning::write_made(&mut response, &service, &permit, &info);
+        Ok(response)
     })
     .await
 }

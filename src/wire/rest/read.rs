@@ -2,7 +2,7 @@
 
 use http::header::{IF_RANGE, RANGE};
 
-use super::{Call, checksum_element, checksum_headers};
+use super::{Call, checksum_element, checksum_headers, versioning};
 use crate::access::{self, Subject};
 use crate::backend::{Extent, Want};
 use crate::model::action::Action;
@@ -31,7 +31,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     let (permit, object) =
         call.object(Want { extent, cache: Some(&call.requester.trace.cache), ..Want::default() }).await?;
     let overrides = overrides(call)?;
-    let mut download = match object::read(&permit, object, &conditions, &selection)? {
+    let mut download = match object::read(call.service(), &permit, object, &conditions, &selection)? {
         Reading::Content(download) => download,
         Reading::NotModified(info) => return Ok(not_modified(&info)),
     };
@@ -53,21 +53,22 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
         response.header("x-amz-storage-class", info.attributes.storage_class.name());
     }
     let tags = info.unread_tags.unwrap_or(info.attributes.tags.iter().len());
-    if tags > 0
-        && access::decide(&call.requester.question(
-            Action::GET_OBJECT_TAGGING,
-            &*permit,
-            Subject::Object(&info.attributes),
-        ))
-        .is_allowed()
-    {
+    let may = |action| {
+        access::decide(&call.requester.question(action, &*permit, Subject::Object(&info.attributes)))
+            .is_allowed()
+    };
+    versioning::write_version(&mut response, "x-amz-version-id", &permit, info);
+    versioning::write_expiration(&mut response, call.service(), &permit, info);
+    versioning::write_locks(&mut response, &info.attributes, may);
+    call.requester.trace.object.get_or_init(|| (info.size, info.version.clone()));
+    if tags > 0 && may(Action::GET_OBJECT_TAGGING) {
         response.display("x-amz-tagging-count", tags);
     }
     if matches!(selection, Selection::Part(_)) && download.parts > 0 {
         response.display("x-amz-mp-parts-count", download.parts);
     }
     if call.head.header("x-amz-checksum-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) {
-        checksum_headers(&mut response, download.checksum, info.checksum);
+        checksum_headers(&mut response, download.checksum, download.checksum_type);
     }
     let mut length = info.size;
     if let Some(range) = download.range {
@@ -139,7 +140,7 @@ fn not_modified(info: &ObjectInfo) -> Response {
 pub async fn attributes(call: &Call<'_>) -> Result<Response> {
     const NAME: &str = "x-amz-object-attributes";
     const KNOWN: [&str; 5] = ["ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"];
-    let (_permit, object) = call.object(Want { extent: Extent::PartList, ..Want::default() }).await?;
+    let (permit, object) = call.object(Want { extent: Extent::PartList, ..Want::default() }).await?;
     let lines = call.head.headers.get_all(NAME).into_iter().map(|line| line.to_str().unwrap_or("?"));
     let wanted: Vec<&str> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
     if wanted.is_empty() || wanted.iter().any(|name| !KNOWN.contains(name)) {
@@ -172,6 +173,7 @@ pub async fn attributes(call: &Call<'_>) -> Result<Response> {
         xml.optional("ObjectSize", wants("ObjectSize").then_some(info.size));
     }));
     response.display("Last-Modified", http_date(info.modified));
+    versioning::write_version(&mut response, "x-amz-version-id", &permit, info);
     Ok(response)
 }
 

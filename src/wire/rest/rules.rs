@@ -129,6 +129,6 @@ pub async fn set_payer(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Res
         "BucketOwner" => false,
         _ => return Err(xml::malformed("Payer must be Requester or BucketOwner")),
     };
-    settings::set(call.service(), &permit, move |settings| settings.requester_pays = requester_pays).await?;
+    crate::ops::features::set_payer(call.service(), &permit, requester_pays).await?;
     Ok(Response::new(200))
 }

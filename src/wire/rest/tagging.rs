@@ -1,6 +1,6 @@
 //! Tags on buckets and objects.
 
-use super::Call;
+use super::{Call, versioning};
 use crate::backend::Want;
 use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
@@ -32,7 +32,10 @@ pub async fn set_on_bucket(call: &Call<'_>, body: &mut dyn ByteStream) -> Result
 }
 
 pub async fn of_object(call: &Call<'_>) -> Result<Response> {
-    Ok(document(&call.object(Want { tags: true, ..Want::default() }).await?.1.info.attributes.tags))
+    let (permit, object) = call.object(Want { tags: true, ..Want::default() }).await?;
+    let mut response = document(&object.info.attributes.tags);
+    versioning::write_version(&mut response, "x-amz-version-id", &permit, &object.info);
+    Ok(response)
 }
 
 pub async fn set_on_object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
@@ -47,5 +50,7 @@ pub async fn set_on_object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result
         .object(Want::default())
         .await?;
     settings::set_object_tags(call.service(), &permit, &object.info, tags?).await?;
-    Ok(Response::new(status))
+    let mut response = Response::new(status);
+    versioning::write_version(&mut response, "x-amz-version-id", &permit, &object.info);
+    Ok(response)
 }

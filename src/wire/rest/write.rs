@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Call, acl, checksum_headers};
-use crate::access::{Permit, Place};
+use super::{Call, acl, checksum_headers, versioning};
+use crate::access::{Permit, Place, Subject};
 use crate::auth::Fields;
 use crate::model::acl::{AclRequest, Canned};
 use crate::model::action::Action;
@@ -25,7 +25,7 @@ pub struct PostedForm {
     pub sizes: RangeInclusive<u64>,
 }
 
-/// What the request says about the object that it makes. Setting an ACL or tags on the way needs the right to.
+/// What the request says about the object that it makes. Setting an ACL, tags or a lock on the way needs the right to.
 pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> {
     let mut new = NewObject {
         attributes: params::attributes(params::header_text(call.head))?,
@@ -40,6 +40,17 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
             permit,
             &Overlay { base: facts, known: |key: &Key| is_acl(key).then_some(None) },
         )?;
+    }
+    (new.attributes.retention, new.attributes.legal_hold) =
+        (params::retention(call.head)?, params::legal_hold(call.head)?);
+    for (asked, action) in [
+        (new.attributes.retention.is_some(), Action::PUT_RETENTION),
+        (new.attributes.legal_hold.is_some(), Action::PUT_LEGAL_HOLD),
+    ] {
+        if asked {
+            // Unlike an ACL, a lock cannot be undone, so the right to write by an ACL does not bring this one.
+            call.requester.decide(action, &**permit, Subject::Nothing)?;
+        }
     }
     let inherits =
         call.op == Op::CopyObject && call.head.header("x-amz-tagging-directive") != Some("REPLACE");
@@ -57,7 +68,8 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
 }
 
 pub async fn object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
-    let permit = call.place().await?;
+    let mut permit = call.place().await?;
+    permit.provenance.posted = call.form.is_some();
     let (new, conditions) = (new_object(call, &permit)?, params::write_conditions(call.head)?);
     let mut body = match call.form {
         Some(form) => Upload::within(body, call.claims()?, form.sizes.clone())?,
@@ -67,7 +79,9 @@ pub async fn object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
     let mut response =
         call.form.map_or_else(|| Response::new(200), |form| posted(call, &form.fields, &permit, &info));
     response.header("ETag", info.etag.quoted());
-    checksum_headers(&mut response, info.checksum, info.checksum);
+    checksum_headers(&mut response, info.checksum, info.checksum.map(|checksum| checksum.kind()));
+    versioning::write_made(&mut response, call.service(), &permit, &info);
+    call.requester.trace.object.get_or_init(|| (info.size, info.version));
     Ok(response)
 }
 

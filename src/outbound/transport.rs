@@ -1,6 +1,7 @@
-//! Connections to the upstream: names, the pool, deadlines, and answers as streams.
+//! Connections to another server: names, the pool, deadlines, and answers as streams.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -14,7 +15,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::RequestHeader;
 
-use crate::config::S3Settings;
+use crate::config::Endpoint;
 use crate::model::stream::ByteStream;
 use crate::model::{Code, Result, S3Error};
 
@@ -40,9 +41,9 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(settings: &S3Settings) -> Result<Arc<Self>, String> {
+    pub fn new(endpoint: &Endpoint, ca_file: Option<&Path>, timeout: Duration) -> Result<Arc<Self>, String> {
         let mut options = ConnectorOptions::new(POOLED);
-        if let Some(file) = &settings.ca_file {
+        if let Some(file) = ca_file {
             // pingora would panic on a file that it cannot use.
             let mut roots = pingora_core::tls::RootCertStore::empty();
             if pingora_core::tls::load_ca_file_into_store(file, &mut roots).is_err() || roots.is_empty() {
@@ -52,9 +53,9 @@ impl Transport {
         }
         Ok(Arc::new(Self {
             connector: Connector::new(Some(options)),
-            tls: settings.endpoint.tls,
-            port: settings.endpoint.port,
-            timeout: settings.timeout,
+            tls: endpoint.tls,
+            port: endpoint.port,
+            timeout,
             peers: moka::sync::Cache::builder().max_capacity(1024).time_to_live(NAME_LIFE).build(),
             turn: AtomicUsize::new(0),
         }))

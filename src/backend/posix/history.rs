@@ -1,0 +1,153 @@
+//! The versions of a key other than its current one.
+//!
+//! They are the files of one directory under `.bucketgate/versions`, named `SEQUENCE.TIME.ID`: their order, when
+//! they were moved there, and their version ids. A delete marker is an empty one. The current version stays the
+//! plain file, so a key is absent exactly when that file is.
+
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{self, AtFlags};
+
+use super::confine::{self, BucketDir, present};
+use super::read::{self, Found};
+use super::volume::Volume;
+use super::{dirs, layout, meta, retry_races};
+use crate::backend::ObjectId;
+use crate::model::object::ObjectInfo;
+use crate::model::time::{self, Timestamp};
+use crate::model::version::{NULL, VersionId};
+use crate::model::{Result, random_bytes};
+
+/// A new id. It starts with the time, so that a listing can resume after a version that has since gone.
+pub fn new_id() -> Result<String> {
+    Ok(format!("{:016x}{}", Timestamp::now().as_nanosecond(), hex::encode(random_bytes::<8>()?)))
+}
+
+pub fn time_of(id: &str) -> Option<Timestamp> {
+    Timestamp::from_nanosecond(i128::from_str_radix(id.get(..16)?, 16).ok()?).ok()
+}
+
+pub fn check_id(version: &VersionId) -> Result<&str> {
+    let id = version.as_str();
+    if id == NULL || (id.len() == 32 && id.bytes().all(|b| b.is_ascii_alphanumeric())) {
+        Ok(id)
+    } else {
+        Err(VersionId::invalid(id))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub name: String,
+    sequence: u64,
+    since: i64,
+    pub id: String,
+}
+
+impl Entry {
+    fn parse(name: &str) -> Option<Self> {
+        let mut fields = name.splitn(3, '.');
+        Some(Self {
+            name: name.to_owned(),
+            sequence: fields.next()?.parse().ok()?,
+            since: fields.next()?.parse().ok()?,
+            id: fields.next()?.to_owned(),
+        })
+    }
+}
+
+pub struct History {
+    /// The directory, relative to the bucket.
+    pub path: PathBuf,
+    /// Newest first.
+    pub entries: Vec<Entry>,
+    /// Second links to the current version, which a crash between two steps left.
+    echoes: Vec<Entry>,
+    last_sequence: u64,
+}
+
+impl History {
+    pub fn read(bucket: &BucketDir, key: &str, current: Option<&Found>) -> Result<Self> {
+        let path = layout::versions_path(key);
+        let names = present(dirs::names(&bucket.fd, &path, usize::MAX))?.unwrap_or_default();
+        let mut entries: Vec<Entry> = names.iter().filter_map(|name| Entry::parse(name.to_str()?)).collect();
+        entries.sort_unstable_by_key(|entry| std::cmp::Reverse(entry.sequence));
+        let last_sequence = entries.first().map_or(0, |entry| entry.sequence);
+        let is_current = |entry: &Entry| {
+            let same_file = |found: &Found| {
+                fs::statat(&bucket.fd, path.join(&entry.name), AtFlags::SYMLINK_NOFOLLOW)
+                    .is_ok_and(|stat| stat.st_ino == found.stat.st_ino)
+            };
+            current.is_some_and(|found| {
+                entry.id == found.info.version_id() && (entry.id != NULL || same_file(found))
+            })
+        };
+        let (echoes, mut entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(is_current);
+        // A file that someone else put there is a null version too. Only the newest can go by that id.
+        let mut null_taken = current.is_some_and(|found| found.info.version.is_none());
+        for entry in entries.iter_mut().filter(|entry| entry.id == NULL) {
+            if std::mem::replace(&mut null_taken, true) {
+                entry.id =
+                    format!("{:016x}{:016x}", entry.since.saturating_mul(1_000_000_000), entry.sequence);
+            }
+        }
+        Ok(Self { path, entries, echoes, last_sequence })
+    }
+
+    pub fn position(&self, id: &str) -> Option<usize> {
+        self.entries.iter().position(|entry| entry.id == id)
+    }
+
+    /// `None` if it has just been removed.
+    pub fn open(&self, bucket: &BucketDir, key: &str, entry: &Entry) -> Result<Option<Found>> {
+        Ok(read::open_at(bucket, key, &self.path.join(&entry.name))?.map(|found| {
+            let (version, noncurrent_since) =
+                (Some(entry.id.clone()).filter(|id| id != NULL), Some(time::clamped(entry.since, 0)));
+            Found { info: ObjectInfo { version, noncurrent_since, ..found.info }, ..found }
+        }))
+    }
+
+    /// The directory, made if need be, and the name for a new entry in it.
+    pub fn next(&mut self, volume: &Volume, bucket: &BucketDir, id: &str) -> Result<(OwnedFd, String)> {
+        self.silence(volume, bucket)?;
+        let blocked = || std::io::Error::other("something that is not ours is in the way under .bucketgate");
+        let (dir, _) = retry_races(|| {
+            dirs::ensure(volume, bucket, &self.path, Default::default())?.ok_or_else(blocked)
+        })?;
+        self.last_sequence += 1;
+        Ok((dir, format!("{:010}.{}.{id}", self.last_sequence, Timestamp::now().as_second())))
+    }
+
+    pub fn remove(&self, volume: &Volume, bucket: &BucketDir, entry: &Entry) -> Result<()> {
+        let Some(dir) = present(confine::open_dir(&bucket.fd, &self.path))? else { return Ok(()) };
+        present(fs::unlinkat(&dir, &entry.name, AtFlags::empty()))?;
+        volume.sync_dir(&dir)?;
+        meta::remove_sidecar(&dir, Path::new(&entry.name).as_os_str());
+        dirs::prune(volume, bucket, &self.path);
+        Ok(())
+    }
+
+    /// Removes the echoes, which would come to life once the version that they echo had gone.
+    pub fn silence(&mut self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
+        std::mem::take(&mut self.echoes).iter().try_for_each(|echo| self.remove(volume, bucket, echo))
+    }
+}
+
+/// The version that a request names, or without one the current version or the delete marker that stands for it.
+pub fn find_id(bucket: &BucketDir, id: &ObjectId) -> Result<Option<Found>> {
+    let key = &*id.key;
+    let wanted = id.version.as_ref().map(check_id).transpose()?;
+    let is_wanted = |found: &Found| wanted.is_none_or(|id| id == found.info.version_id());
+    let current = read::find(bucket, key)?;
+    if current.as_ref().is_some_and(is_wanted) || (wanted.is_none() && id.versioning.is_none()) {
+        return Ok(current);
+    }
+    let history = History::read(bucket, key, current.as_ref())?;
+    let entry = wanted.map_or(Some(0), |id| history.position(id)).and_then(|at| history.entries.get(at));
+    match entry.map(|entry| history.open(bucket, key, entry)).transpose()?.flatten() {
+        Some(found) if wanted.is_some() || found.info.is_marker => Ok(Some(found)),
+        // It may have become the current version while we looked.
+        _ => Ok(read::find(bucket, key)?.filter(is_wanted)),
+    }
+}

@@ -1,0 +1,270 @@
+//! Changing and listing the versions of a key.
+//!
+//! Every change is ordered so that a crash between any two steps loses no version: one is linked into its new place
+//! before it leaves its old one. All run under the key's lock.
+
+use std::path::Path;
+use std::time::Instant;
+
+use rustix::fs::{self, AtFlags};
+
+use super::confine::{self, BucketDir};
+use super::history::{self, Entry, History};
+use super::list::{Keys, Row};
+use super::read::{self, Found};
+use super::staging::Staged;
+use super::volume::Volume;
+use super::write::{self, Sealed};
+use super::{layout, meta};
+use crate::backend::ObjectId;
+use crate::backend::record::{Record, Stamp};
+use crate::model::condition::WriteConditions;
+use crate::model::listing::{ListQuery, Page};
+use crate::model::object::{Attributes, ObjectInfo};
+use crate::model::time::Timestamp;
+use crate::model::version::{Deleted, NULL, VersionId, Versioning};
+use crate::model::{ETag, Result};
+
+/// The id of a version that is written now.
+pub fn next_version(id: &ObjectId) -> Result<Option<String>> {
+    (id.versioning == Some(Versioning::Enabled)).then(history::new_id).transpose()
+}
+
+/// Adds a file of our own making to a history.
+fn add(
+    volume: &Volume,
+    bucket: &BucketDir,
+    history: &mut History,
+    info: &ObjectInfo,
+    content: Option<&Found>,
+) -> Result<()> {
+    let (dir, name) = history.next(volume, bucket, info.version_id())?;
+    let mut staged = Staged::unnamed(dir.try_clone()?)?;
+    content.iter().try_for_each(|found| staged.append_file(volume, &found.file, info.size))?;
+    let mut sealed = write::seal(volume, staged, info, None)?;
+    if !sealed.in_xattr {
+        meta::write_sidecar(volume, &dir, Path::new(&name), &[sealed.record])?;
+    }
+    sealed.staged.link(&dir, name.as_ref())?;
+    Ok(volume.sync_dir(dir)?)
+}
+
+/// Puts the current version in its history, from where it shows once its plain path has been taken or removed.
+fn keep(
+    volume: &Volume,
+    bucket: &BucketDir,
+    key: &str,
+    history: &mut History,
+    current: &Found,
+) -> Result<()> {
+    if !current.is_own_file(key) {
+        return add(volume, bucket, history, &current.info, Some(current));
+    }
+    let (dir, name) = history.next(volume, bucket, current.info.version_id())?;
+    if current.in_sidecar {
+        meta::write_sidecar(
+            volume,
+            &dir,
+            Path::new(&name),
+            &[Record::new(Stamp::of(&current.stat), &current.info)],
+        )?;
+    }
+    let (parent, own_name) = confine::split(&current.path);
+    let parent = confine::open_dir(&bucket.fd, parent)?;
+    // Without hard links the key is absent for a moment, and on another filesystem the bytes must be copied.
+    match fs::linkat(&parent, own_name, &dir, &name, AtFlags::empty())
+        .or_else(|_| fs::renameat(&parent, own_name, &dir, &name))
+    {
+        Err(rustix::io::Errno::XDEV) => add(volume, bucket, history, &current.info, Some(current)),
+        moved => Ok(volume.sync_dir(moved.map(|()| dir)?)?),
+    }
+}
+
+/// The null version that a new one displaces, to be removed once the new one is in place.
+pub struct Displaced(History, Option<Entry>);
+
+impl Displaced {
+    pub fn remove(self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
+        self.1.iter().try_for_each(|entry| self.0.remove(volume, bucket, entry))
+    }
+}
+
+/// Makes way for a new version, null or not, of a key in a bucket with versioning.
+pub fn make_way(
+    volume: &Volume,
+    bucket: &BucketDir,
+    key: &str,
+    current: Option<&Found>,
+    null: bool,
+) -> Result<Displaced> {
+    let mut history = History::read(bucket, key, current)?;
+    let displaced = history.position(NULL).filter(|_| null).map(|at| history.entries[at].clone());
+    match current {
+        Some(current) if !null || current.info.version.is_some() => {
+            keep(volume, bucket, key, &mut history, current)?
+        }
+        _ => history.silence(volume, bucket)?,
+    }
+    Ok(Displaced(history, displaced))
+}
+
+/// Hides a key behind a delete marker.
+pub fn mark_deleted(
+    volume: &Volume,
+    bucket: &BucketDir,
+    id: &ObjectId,
+    current: Option<Found>,
+) -> Result<Deleted> {
+    let empty = ObjectInfo::new(0, Timestamp::now(), ETag::new(""), Attributes::default());
+    let marker = ObjectInfo { version: next_version(id)?, is_marker: true, ..empty };
+    let mut displaced = make_way(volume, bucket, &id.key, current.as_ref(), marker.version.is_none())?;
+    drop(current);
+    add(volume, bucket, &mut displaced.0, &marker, None)?;
+    write::remove_current(volume, bucket, &id.key)?;
+    displaced.remove(volume, bucket)?;
+    Ok(Deleted { version: Some(marker.version_id().to_owned()), is_marker: true })
+}
+
+/// Makes an old version the current one, in place of any that is. `false` if it is a marker, which stays.
+fn promote(
+    volume: &Volume,
+    bucket: &BucketDir,
+    key: &str,
+    history: &History,
+    entry: Option<&Entry>,
+    replaced: Option<Record>,
+) -> Result<bool> {
+    let opened = entry.map(|entry| history.open(bucket, key, entry)).transpose()?.flatten();
+    let Some((entry, found)) = entry.zip(opened).filter(|(_, found)| !found.info.is_marker) else {
+        return Ok(false);
+    };
+    let (dir, info) = (
+        confine::open_dir(&bucket.fd, &history.path)?,
+        ObjectInfo { noncurrent_since: None, ..found.info.clone() },
+    );
+    let sealed = match Staged::second_link(dir.try_clone()?, &entry.name, found.file.try_clone()?) {
+        Ok(staged) => {
+            Sealed { staged, record: Record::new(Stamp::of(&found.stat), &info), in_xattr: !found.in_sidecar }
+        }
+        Err(_) => {
+            let mut staged = write::stage(volume, bucket, key, Default::default())?;
+            staged.append_file(volume, &found.file, info.size)?;
+            write::seal(volume, staged, &info, None)?
+        }
+    };
+    drop(found);
+    volume.sync_dir(write::place(volume, bucket, key, sealed, &info, replaced, false)?)?;
+    history.remove(volume, bucket, entry).map(|()| true)
+}
+
+/// Destroys one version. If it was the newest, the one before it takes its place.
+pub fn destroy(
+    volume: &Volume,
+    bucket: &BucketDir,
+    key: &str,
+    version: &VersionId,
+    conditions: &WriteConditions,
+) -> Result<Deleted> {
+    let wanted = history::check_id(version)?;
+    let check = |info: &ObjectInfo| {
+        info.attributes
+            .check_unlocked(conditions.bypass_governance)
+            .and_then(|()| conditions.check(Some(info)))
+    };
+    let current = read::find(bucket, key)?;
+    let mut history = History::read(bucket, key, current.as_ref())?;
+    let mut deleted = Deleted { version: Some(wanted.to_owned()), is_marker: false };
+    if let Some(found) = current.as_ref().filter(|found| found.info.version_id() == wanted) {
+        check(&found.info)?;
+        let replaced = Record::new(Stamp::of(&found.stat), &found.info);
+        drop(current);
+        history.silence(volume, bucket)?;
+        if !promote(volume, bucket, key, &history, history.entries.first(), Some(replaced))? {
+            write::remove_current(volume, bucket, key)?;
+        }
+    } else if let Some(at) = history.position(wanted)
+        && let Some(info) = history.open(bucket, key, &history.entries[at])?.map(|found| found.info)
+    {
+        check(&info)?;
+        deleted.is_marker = info.is_marker;
+        if at == 0 && info.is_marker && current.is_none() {
+            promote(volume, bucket, key, &history, history.entries.get(1), None)?;
+        }
+        history.remove(volume, bucket, &history.entries[at])?;
+    }
+    Ok(deleted)
+}
+
+/// Adds the versions of a key that follow `after` to a page. `false` once the page has overflowed.
+fn list_key(
+    bucket: &BucketDir,
+    key: &str,
+    after: Option<&str>,
+    page: &mut Page<ObjectInfo>,
+    limit: usize,
+) -> Result<bool> {
+    let current = match read::find(bucket, key) {
+        Err(error) if error.code() == crate::model::Code::AccessDenied => None,
+        found => found?,
+    };
+    let history = History::read(bucket, key, current.as_ref())?;
+    let mut ids = current
+        .iter()
+        .map(|found| found.info.version_id())
+        .chain(history.entries.iter().map(|entry| entry.id.as_str()));
+    let passed = after.and_then(|after| ids.position(|id| id == after)).map(|at| at + 1);
+    let older_than = after.filter(|_| passed.is_none()).and_then(history::time_of);
+    let live = current.is_some();
+    let archived =
+        history.entries.iter().enumerate().skip(passed.unwrap_or(0).saturating_sub(live.into())).map(
+            |(at, entry)| {
+                let info = history.open(bucket, key, entry)?.map(|found| found.info);
+                Result::<_>::Ok(info.map(|info| {
+                    if at == 0 && !live && info.is_marker {
+                        ObjectInfo { noncurrent_since: None, ..info }
+                    } else {
+                        info
+                    }
+                }))
+            },
+        );
+    for info in
+        current.filter(|_| passed.is_none()).map(|found| Ok(Some(found.info))).into_iter().chain(archived)
+    {
+        let began = |info: &ObjectInfo| history::time_of(info.version_id()).unwrap_or(info.modified);
+        let Some(info) = info?.filter(|info| older_than.is_none_or(|time| began(info) < time)) else {
+            continue;
+        };
+        if page.count() == limit {
+            return Ok(false);
+        }
+        page.entries.push((key.to_owned(), info));
+    }
+    Ok(true)
+}
+
+pub fn page(
+    volume: &Volume,
+    bucket: &BucketDir,
+    query: &ListQuery,
+    after_version: Option<&VersionId>,
+    due: Instant,
+) -> Result<Page<ObjectInfo>> {
+    let mut page = Page::default();
+    let resumes = query.after.starts_with(&query.prefix) && query.rollup(query.after.as_bytes()).is_none();
+    let mut room = match after_version.map(history::check_id).transpose()?.filter(|_| resumes) {
+        Some(after) => list_key(bucket, &query.after, Some(after), &mut page, query.limit)?,
+        None => true,
+    };
+    let has_history = confine::present(confine::open_dir(&bucket.fd, Path::new(layout::VERSIONS)))?.is_some();
+    let mut keys = Keys::new(volume, bucket, query, has_history, due)?;
+    while room && let Some(row) = keys.next()? {
+        match row {
+            Row::Key(key, None) => room = list_key(bucket, &key, None, &mut page, query.limit)?,
+            _ if page.count() == query.limit => room = false,
+            Row::Key(key, Some(info)) => page.entries.push((key, *info)),
+            Row::Prefix(prefix) => page.prefixes.push(prefix),
+        }
+    }
+    Ok(Page { truncated: !room, ..page })
+}

@@ -1,0 +1,85 @@
+//! The settings of what buckets can be given: targets for events, logs, lifecycle, quotas and redirects.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Endpoint;
+use crate::model::identity::{AccountId, KeyPair, Secret};
+
+#[derive(Clone, Debug)]
+pub struct TargetConfig {
+    pub name: String,
+    pub arn: String,
+    /// Whose buckets may send to it.
+    pub accounts: Vec<AccountId>,
+    /// The size of its queue.
+    pub queue: u64,
+    pub destination: Destination,
+}
+
+#[derive(Clone, Debug)]
+pub enum Destination {
+    Webhook { http: HttpTarget, secret: Secret },
+    Sqs { http: HttpTarget, key: KeyPair, region: String },
+    Nats(NatsTarget),
+}
+
+#[derive(Clone, Debug)]
+pub struct HttpTarget {
+    pub endpoint: Endpoint,
+    pub path: String,
+    pub ca_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub struct NatsTarget {
+    /// `host:port`
+    pub address: String,
+    pub subject: String,
+    pub jetstream: bool,
+    pub user: Option<String>,
+    /// Without a user, this is a token.
+    pub password: Option<Secret>,
+}
+
+#[derive(Clone, Debug)]
+pub struct AccessLogSettings {
+    pub interval: Duration,
+    pub file: Option<PathBuf>,
+}
+
+impl Default for AccessLogSettings {
+    fn default() -> Self {
+        Self { interval: Duration::from_secs(10), file: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct LifecycleSettings {
+    pub interval: Duration,
+    /// Versions examined in a second.
+    pub rate: usize,
+    pub day: Duration,
+}
+
+impl Default for LifecycleSettings {
+    fn default() -> Self {
+        Self { interval: Duration::from_secs(3600), rate: 1000, day: Duration::from_secs(86_400) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Quota {
+    pub max_bytes: Option<u64>,
+    pub max_objects: Option<u64>,
+}
+
+/// A bucket that lives at another gateway.
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Elsewhere {
+    pub endpoint: Endpoint,
+    pub region: Option<String>,
+    #[serde(default)]
+    pub permanent: bool,
+}

@@ -1,0 +1,160 @@
+//! A target's queue: files of JSON lines, written in turn and removed once delivered.
+//!
+//! An event is in its file before its request is answered, so it outlives the process. It is synced within a second.
+
+use std::collections::VecDeque;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+
+use crate::private_file::create_private_dir;
+use crate::record::metrics;
+
+/// The format's version is in each file's name.
+const SUFFIX: &str = ".v1.jsonl";
+const FILE_SIZE: u64 = 1 << 20;
+/// Gateways that can share one state directory.
+const MAX_SLOTS: u32 = 1024;
+
+#[derive(Default)]
+struct Files {
+    /// Number and size, oldest first.
+    all: VecDeque<(u64, u64)>,
+    /// The newest, while it is being written.
+    open: Option<Arc<File>>,
+    unsynced: Vec<Arc<File>>,
+    next: u64,
+}
+
+pub struct Queue {
+    dir: PathBuf,
+    /// Keeps the directory ours.
+    _claim: File,
+    files: Mutex<Files>,
+    capacity: AtomicU64,
+    bytes: IntGauge,
+    /// Held while delivering: how many lines of the oldest file have gone.
+    pub(super) delivering: tokio::sync::Mutex<usize>,
+}
+
+impl Queue {
+    /// Takes the first numbered directory in `parent` that no other gateway holds, with what was left in it.
+    pub(super) fn open(parent: &Path, target: &str) -> io::Result<Arc<Self>> {
+        for slot in 0..MAX_SLOTS {
+            let dir = parent.join(slot.to_string());
+            create_private_dir(&dir)?;
+            let claim = File::create(dir.join("lock"))?;
+            if let Err(fs::TryLockError::WouldBlock) = claim.try_lock() {
+                continue;
+            }
+            let describe = |file: fs::DirEntry| {
+                Some((
+                    file.file_name().to_str()?.strip_suffix(SUFFIX)?.parse().ok()?,
+                    file.metadata().ok()?.len(),
+                ))
+            };
+            let mut all: Vec<(u64, u64)> = fs::read_dir(&dir)?.flatten().filter_map(describe).collect();
+            all.sort_unstable();
+            let bytes = metrics().queued_events.with_label_values(&[target]);
+            bytes.set(all.iter().map(|(_, size)| *size as i64).sum());
+            let files = Files {
+                next: all.last().map_or(0, |(number, _)| number + 1),
+                all: all.into(),
+                ..Files::default()
+            };
+            return Ok(Arc::new(Self {
+                dir,
+                _claim: claim,
+                files: files.into(),
+                capacity: AtomicU64::new(0),
+                bytes,
+                delivering: 0.into(),
+            }));
+        }
+        Err(io::Error::other("every queue here is in use"))
+    }
+
+    pub(super) fn set_capacity(&self, bytes: u64) {
+        self.capacity.store(bytes, Ordering::Relaxed);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes.get() as u64 >= self.capacity.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.files.lock().all.is_empty()
+    }
+
+    fn path(&self, number: u64) -> PathBuf {
+        self.dir.join(format!("{number:016}{SUFFIX}"))
+    }
+
+    /// `line` ends in its newline.
+    pub fn push(&self, line: &[u8]) -> io::Result<()> {
+        let files = &mut *self.files.lock();
+        let file =
+            match files.open.take().filter(|_| files.all.back().is_some_and(|(_, size)| *size < FILE_SIZE)) {
+                Some(file) => file,
+                None => {
+                    let file = OpenOptions::new()
+                        .append(true)
+                        .create_new(true)
+                        .mode(0o600)
+                        .open(self.path(files.next))?;
+                    files.all.push_back((files.next, 0));
+                    files.next += 1;
+                    Arc::new(file)
+                }
+            };
+        // After a failure the file is left closed, so nothing follows half a line.
+        (&*file).write_all(line)?;
+        files.all.back_mut().into_iter().for_each(|(_, size)| *size += line.len() as u64);
+        self.bytes.add(line.len() as i64);
+        if !files.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
+            files.unsynced.push(file.clone());
+        }
+        files.open = Some(file);
+        Ok(())
+    }
+
+    /// Blocks.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        let unsynced = std::mem::take(&mut self.files.lock().unsynced);
+        unsynced.iter().try_for_each(|file| file.sync_data())?;
+        if unsynced.is_empty() { Ok(()) } else { File::open(&self.dir)?.sync_all() }
+    }
+
+    /// The text of the oldest file, which is closed first. Blocks.
+    pub(super) fn oldest(&self) -> io::Result<String> {
+        let oldest = {
+            let mut files = self.files.lock();
+            if files.all.len() == 1 {
+                files.open = None;
+            }
+            files.all.front().copied()
+        };
+        self.sync()?;
+        match oldest.map_or(Ok(Vec::new()), |(number, _)| fs::read(self.path(number))) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(String::new()),
+            read => Ok(String::from_utf8_lossy(&read?).into_owned()),
+        }
+    }
+
+    /// Gives whether a file that is no longer being written is next. Blocks.
+    pub(super) fn drop_oldest(&self) -> io::Result<bool> {
+        let Some((number, size)) = self.files.lock().all.front().copied() else { return Ok(false) };
+        fs::remove_file(self.path(number))
+            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
+        self.bytes.sub(size as i64);
+        let mut files = self.files.lock();
+        files.all.pop_front();
+        Ok(files.all.len() > usize::from(files.open.is_some()))
+    }
+}

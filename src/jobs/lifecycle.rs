@@ -1,0 +1,247 @@
+//! Applies lifecycle rules: one bucket at a time, a page at a time, at a limited rate.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::access::{self, Permit, Place};
+use crate::catalog::Bucket;
+use crate::model::condition::WriteConditions;
+use crate::model::listing::ListQuery;
+use crate::model::object::ObjectInfo;
+use crate::model::settings::lifecycle::{Due, Lifecycle};
+use crate::model::time::Timestamp;
+use crate::model::version::VersionId;
+use crate::model::{Code, ObjectKey, Result, S3Error};
+use crate::ops::{self, Service};
+use crate::private_file::create_private_dir;
+use crate::record::metrics;
+
+/// Something that a rule says is due.
+pub struct Step<'a> {
+    pub action: &'static str,
+    pub bucket: &'a str,
+    pub key: &'a str,
+    /// The version or the upload.
+    pub id: Option<&'a str>,
+    pub rule: &'a str,
+}
+
+/// One pass over one bucket.
+pub struct Sweep<'a> {
+    pub service: &'a Service,
+    pub bucket: &'a Arc<Bucket>,
+    pub now: Timestamp,
+    /// Told of each step, which is then not taken.
+    pub dry_run: Option<&'a (dyn Fn(Step<'_>) + Sync)>,
+}
+
+/// Sweeps every bucket that has rules, unless another gateway on this state directory is doing so.
+pub(super) async fn apply(service: &Service) -> Result<()> {
+    let catalog = service.catalog.snapshot();
+    let buckets: Vec<_> =
+        catalog.buckets().filter(|bucket| bucket.settings.lifecycle.is_some() && !bucket.read_only).collect();
+    if buckets.is_empty() {
+        return Ok(());
+    }
+    let state = service.config.state.clone();
+    let claim =
+        move || create_private_dir(&state).and_then(|()| std::fs::File::create(state.join("lifecycle.lock")));
+    let claim = tokio::task::spawn_blocking(claim).await.map_err(S3Error::internal)??;
+    if matches!(claim.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
+        return Ok(());
+    }
+    let mut outcome = Ok(());
+    for bucket in buckets {
+        match (Sweep { service, bucket, now: Timestamp::now(), dry_run: None }).run().await {
+            Err(error) if error.code() != Code::NoSuchBucket => {
+                outcome = Err(S3Error::internal(format_args!("{}: {error}", bucket.name)))
+            }
+            _ => {}
+        }
+    }
+    outcome
+}
+
+/// What a walk remembers of the versions above the one that it is at.
+struct Above {
+    key: String,
+    /// The time of the version just above.
+    modified: Timestamp,
+    noncurrent: usize,
+    /// A current delete marker, for as long as nothing has been seen under it.
+    lone_marker: Option<ObjectInfo>,
+}
+
+impl Sweep<'_> {
+    pub async fn run(&self) -> Result<()> {
+        let Some(rules) = &self.bucket.settings.lifecycle else { return Ok(()) };
+        let query = ListQuery {
+            prefix: rules.common_prefix().to_owned(),
+            limit: ListQuery::MAX_LIMIT.min(self.service.config.lifecycle.rate),
+            ..ListQuery::default()
+        };
+        self.versions(rules, query.clone()).await?;
+        self.uploads(rules, query).await
+    }
+
+    fn day(&self) -> Duration {
+        self.service.config.lifecycle.day
+    }
+
+    /// Waits out the time that a page is allowed. `false` if the rules are no longer those that we started with.
+    async fn pace(&self, began: Instant, count: usize) -> bool {
+        if self.dry_run.is_none() {
+            tokio::time::sleep_until(
+                began + Duration::from_secs(count as u64) / self.service.config.lifecycle.rate as u32,
+            )
+            .await;
+        }
+        self.is_current()
+    }
+
+    fn is_current(&self) -> bool {
+        self.service
+            .catalog
+            .snapshot()
+            .bucket(&self.bucket.name)
+            .is_some_and(|now| Arc::ptr_eq(&now.settings, &self.bucket.settings))
+    }
+
+    fn permit(&self, key: &str, version: Option<&str>) -> Result<Permit<Place>> {
+        let place = Place {
+            bucket: self.bucket.clone(),
+            key: ObjectKey::new(key)?,
+            version: version.map(VersionId::new).transpose()?,
+        };
+        Ok(access::for_lifecycle(place))
+    }
+
+    /// Whether a step is due and really to be taken.
+    fn begin(&self, due: Option<Due<'_>>, action: &'static str, key: &str, id: Option<&str>) -> bool {
+        let Some((_, rule)) = due.filter(|(time, _)| *time <= self.now && self.is_current()) else {
+            return false;
+        };
+        self.dry_run
+            .iter()
+            .for_each(|report| report(Step { action, bucket: &self.bucket.name, key, id, rule }));
+        self.dry_run.is_none()
+    }
+
+    /// Something that was changed, locked or removed since it was listed is left for the next sweep.
+    fn end(&self, action: &'static str, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Ok(()) => metrics().lifecycle.with_label_values(&[action]).inc(),
+            Err(error) if error.code().status() >= 500 => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
+    async fn delete(
+        &self,
+        due: Option<Due<'_>>,
+        action: &'static str,
+        key: &str,
+        info: &ObjectInfo,
+        by_version: bool,
+    ) -> Result<()> {
+        let version = by_version.then(|| info.version_id());
+        if (by_version && info.attributes.check_unlocked(false).is_err())
+            || !self.begin(due, action, key, version)
+        {
+            return Ok(());
+        }
+        let conditions = if info.is_marker {
+            WriteConditions::default()
+        } else {
+            WriteConditions { if_modified_at: Some(info.modified), ..WriteConditions::unchanged(info) }
+        };
+        self.end(
+            action,
+            ops::object::delete(self.service, &self.permit(key, version)?, conditions, None).await.map(drop),
+        )
+    }
+
+    async fn finish_key(&self, rules: &Lifecycle, above: Option<Above>) -> Result<()> {
+        let Some(Above { key, lone_marker: Some(marker), .. }) = above else { return Ok(()) };
+        self.delete(rules.current(&key, &marker, self.day()), "remove_marker", &key, &marker, true).await
+    }
+
+    async fn versions(&self, rules: &Lifecycle, mut query: ListQuery) -> Result<()> {
+        let (permit, mut marker, mut above) =
+            (access::for_lifecycle(self.bucket.clone()), None, None::<Above>);
+        loop {
+            let began = Instant::now();
+            let page = ops::list::versions(self.service, &permit, &query, marker.as_ref()).await?;
+            for (key, listed) in &page.entries {
+                self.finish_key(rules, above.take_if(|above| above.key != *key)).await?;
+                let mut info = listed.clone();
+                if info.unread_tags.is_some() && !info.is_marker && rules.reads_tags() {
+                    info.attributes.tags =
+                        ops::object::tags(self.service, &self.permit(key, info.version.as_deref())?).await?;
+                }
+                let newer = above.as_ref().map_or(0, |above| above.noncurrent);
+                match info.noncurrent_since {
+                    Some(since) => {
+                        let since = above.as_ref().map_or(since, |above| above.modified.max(since));
+                        self.delete(
+                            rules.noncurrent(key, &info, since, newer, self.day()),
+                            "remove_version",
+                            key,
+                            &info,
+                            true,
+                        )
+                        .await?;
+                    }
+                    None if info.is_marker => {}
+                    None => {
+                        self.delete(rules.current(key, &info, self.day()), "expire", key, &info, false)
+                            .await?
+                    }
+                }
+                let current = info.noncurrent_since.is_none();
+                above = Some(Above {
+                    key: key.clone(),
+                    modified: info.modified,
+                    noncurrent: newer + usize::from(!current),
+                    lone_marker: (current && info.is_marker).then_some(info),
+                });
+            }
+            let Some((key, last)) = page.next_marker().zip(page.resume_entry()) else {
+                return self.finish_key(rules, above).await;
+            };
+            (query.after, marker) = (key.to_owned(), Some(VersionId::new(last.version_id())?));
+            if !self.pace(began, page.count()).await {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn uploads(&self, rules: &Lifecycle, mut query: ListQuery) -> Result<()> {
+        let (permit, mut marker) = (access::for_lifecycle(self.bucket.clone()), None::<String>);
+        loop {
+            let began = Instant::now();
+            let page = ops::multipart::list(self.service, &permit, &query, marker.as_deref()).await?;
+            for (key, upload) in &page.entries {
+                if self.begin(
+                    rules.upload(key, upload.initiated, self.day()),
+                    "abort_upload",
+                    key,
+                    Some(&upload.id),
+                ) {
+                    self.end(
+                        "abort_upload",
+                        ops::multipart::abort(self.service, &self.permit(key, None)?, &upload.id).await,
+                    )?;
+                }
+            }
+            let Some((key, last)) = page.next_marker().zip(page.resume_entry()) else { return Ok(()) };
+            (query.after, marker) = (key.to_owned(), Some(last.id.clone()));
+            if !self.pace(began, page.count()).await {
+                return Ok(());
+            }
+        }
+    }
+}

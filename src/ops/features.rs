@@ -1,0 +1,102 @@
+//! Setting the configurations that need more than their own shape checked: lifecycle, logging, notifications, payer.
+
+use std::sync::Arc;
+
+use super::{Service, settings};
+use crate::access::Permit;
+use crate::catalog::Bucket;
+use crate::events;
+use crate::model::settings::Status;
+use crate::model::settings::lifecycle::Lifecycle;
+use crate::model::settings::logging::Logging;
+use crate::model::settings::notification::Notifications;
+use crate::model::{BucketName, Code, Result, S3Error};
+
+pub async fn set_lifecycle(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    mut lifecycle: Option<Lifecycle>,
+) -> Result<()> {
+    lifecycle.iter_mut().try_for_each(Lifecycle::check)?;
+    settings::update(service, permit, |settings| {
+        if lifecycle.is_some() && settings.mfa_delete == Some(Status::Enabled) {
+            return Err(
+                Code::InvalidBucketState.with("A bucket with MFA delete cannot have lifecycle rules.")
+            );
+        }
+        settings.lifecycle = lifecycle;
+        Ok(())
+    })
+    .await
+}
+
+pub async fn set_logging(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    logging: Option<Logging>,
+) -> Result<()> {
+    if let Some(logging) = &logging {
+        let invalid = |message| {
+            Code::InvalidTargetBucketForLogging.with(message).detail("TargetBucket", &logging.target)
+        };
+        let name = BucketName::new(&logging.target)
+            .map_err(|_| invalid("The target bucket for logging does not exist"))?;
+        let target = service.existing(&service.catalog.snapshot(), &name).await?;
+        match target.ok_or_else(|| invalid("The target bucket for logging does not exist"))? {
+            target if target.owner != permit.owner => {
+                return Err(invalid("The source and the target bucket must have one owner."));
+            }
+            target if target.settings.requester_pays => {
+                return Err(invalid("A requester-pays bucket cannot be a target."));
+            }
+            target if target.read_only => return Err(invalid("The target bucket is read-only.")),
+            target if !target.settings.uses_acls() && !logging.grants.is_empty() => {
+                return Err(invalid("The target bucket does not allow ACLs."));
+            }
+            _ if logging.prefix.len() > 512 => {
+                return Err(Code::InvalidArgument.with("The TargetPrefix may be at most 512 bytes."));
+            }
+            _ => {}
+        }
+    }
+    settings::set(service, permit, |settings| settings.logging = logging).await
+}
+
+pub async fn set_payer(service: &Service, permit: &Permit<Arc<Bucket>>, requester_pays: bool) -> Result<()> {
+    let logs_here = |bucket: &Arc<Bucket>| {
+        bucket.settings.logging.as_ref().is_some_and(|logging| logging.target == *permit.name)
+    };
+    if requester_pays && service.catalog.snapshot().buckets().any(logs_here) {
+        return Err(Code::InvalidRequest.with("A bucket that receives access logs cannot be requester pays."));
+    }
+    settings::set(service, permit, move |settings| settings.requester_pays = requester_pays).await
+}
+
+/// Gives the id of the test event, if one was sent.
+pub async fn set_notifications(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    mut wanted: Notifications,
+    test: bool,
+) -> Result<Option<String>> {
+    wanted.check()?;
+    let mut arns: Vec<String> = wanted.rules().map(|rule| rule.arn().to_owned()).collect();
+    arns.sort();
+    arns.dedup();
+    let unknown = |arn: &String| {
+        S3Error::invalid_argument(
+            "Destination",
+            arn,
+            "Unable to validate the following destination configurations",
+        )
+    };
+    let queues: Vec<_> = arns
+        .iter()
+        .map(|arn| service.events.queue(arn, permit.owner).ok_or_else(|| unknown(arn)))
+        .collect::<Result<_>>()?;
+    let wanted = Some(wanted).filter(|_| !queues.is_empty());
+    settings::set(service, permit, |settings| settings.notifications = wanted).await?;
+    let Some(id) = permit.provenance.id.filter(|_| test && !queues.is_empty()) else { return Ok(None) };
+    queues.iter().try_for_each(|queue| queue.push(&events::test_message(&permit.name, id)))?;
+    Ok(Some(id.as_str().to_owned()))
+}

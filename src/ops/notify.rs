@@ -1,0 +1,102 @@
+//! Telling a bucket's targets what happened to its objects.
+
+use std::sync::{Arc, LazyLock};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::Service;
+use crate::access::{Permit, Place};
+use crate::events::Occurrence;
+use crate::model::object::ObjectInfo;
+use crate::model::settings::notification::Event;
+use crate::model::stream::ByteStream;
+use crate::model::{BucketName, Code, ETag, ObjectKey, Result, S3Error};
+
+/// Refuses a change while an event that it would cause has no room to wait, so that none is ever dropped.
+pub(super) fn check_room(service: &Service, place: &Place, events: &[Event]) -> Result<()> {
+    let Some(notifications) = &place.bucket.settings.notifications else { return Ok(()) };
+    let rules = events.iter().flat_map(|event| notifications.matching(*event, &place.key));
+    if rules
+        .filter_map(|rule| service.events.queue(rule.arn(), place.bucket.owner))
+        .any(|queue| queue.is_full())
+    {
+        return Err(
+            Code::SlowDown.with("The bucket's notifications cannot be delivered, and their queue is full.")
+        );
+    }
+    Ok(())
+}
+
+/// Queues an event before the change is acknowledged. If that fails, so does the request.
+pub(super) fn emit(
+    service: &Service,
+    permit: &Permit<Place>,
+    event: Event,
+    info: Option<&ObjectInfo>,
+    version: Option<&str>,
+) -> Result<()> {
+    let bucket = &permit.bucket;
+    for rule in bucket
+        .settings
+        .notifications
+        .iter()
+        .flat_map(|notifications| notifications.matching(event, &permit.key))
+    {
+        let Some(queue) = service.events.queue(rule.arn(), bucket.owner) else { continue };
+        let catalog = service.catalog.snapshot();
+        let occurrence = Occurrence {
+            event,
+            rule: &rule.id,
+            region: super::bucket::region(service, bucket),
+            bucket: &bucket.name,
+            owner: catalog.directory.account(bucket.owner).map_or("", |account| &account.canonical_id),
+            key: &permit.key,
+            info,
+            version: version.or(info.and_then(|info| info.version.as_deref())),
+            caller: permit.caller().map(|caller| caller.user_id.as_str()),
+            provenance: permit.provenance,
+        };
+        queue.push(&occurrence.to_json()?)?;
+    }
+    Ok(())
+}
+
+/// Reports a damaged reduced-redundancy object, once for each state in which it is found.
+pub(super) fn report_lost(service: &Service, permit: &Permit<Place>, info: &ObjectInfo) {
+    static REPORTED: LazyLock<moka::sync::Cache<(BucketName, ObjectKey, ETag), ()>> =
+        LazyLock::new(|| moka::sync::Cache::new(10_000));
+    if REPORTED
+        .entry((permit.bucket.name.clone(), permit.key.clone(), info.etag.clone()))
+        .or_insert(())
+        .is_fresh()
+        && let Err(cause) = emit(service, permit, Event::Lost, Some(info), None)
+    {
+        tracing::error!(%cause, "cannot report a lost object");
+    }
+}
+
+/// The whole of a reduced-redundancy object, checked against its MD5. Its last bytes are held back until that holds.
+pub(super) struct Verified {
+    pub service: Arc<Service>,
+    pub permit: Permit<Place>,
+    pub info: Arc<ObjectInfo>,
+    pub bytes: Box<dyn ByteStream>,
+    pub md5: md5::Md5,
+    pub left: u64,
+}
+
+#[async_trait]
+impl ByteStream for Verified {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        use md5::Digest;
+        let Some(bytes) = self.bytes.next().await? else { return Ok(None) };
+        self.md5.update(&bytes);
+        self.left = self.left.saturating_sub(bytes.len() as u64);
+        if self.left == 0 && self.info.etag.md5() != Some(self.md5.clone().finalize().into()) {
+            report_lost(&self.service, &self.permit, &self.info);
+            return Err(S3Error::internal("the object's bytes no longer match its MD5"));
+        }
+        Ok(Some(bytes))
+    }
+}

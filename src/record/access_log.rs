@@ -1,0 +1,191 @@
+//! Server access logs, in Amazon's format. Lines gather here, and a job delivers them.
+
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Record, metrics};
+use crate::model::operation::{Op, Target};
+use crate::model::time::Timestamp;
+use crate::model::{BucketName, uri};
+
+/// The most that waits for delivery. Beyond it lines are dropped and counted.
+const MAX_PENDING: usize = 64 << 20;
+
+/// What only the log needs of a request. Every field is safe to write as it is.
+pub struct Details {
+    pub owner: String,
+    pub method: String,
+    pub request_line: String,
+    pub referer: String,
+    pub user_agent: String,
+    pub host: String,
+    pub website: bool,
+    pub turnaround: Duration,
+    pub to_bucket: bool,
+    pub to_file: bool,
+}
+
+/// Text that cannot end its field or its line. `-` stands for nothing.
+pub fn field(bytes: &[u8], quoted: bool) -> String {
+    let plain =
+        |byte: u8| (byte.is_ascii_graphic() && byte != b'"' && byte != b'\\') || (quoted && byte == b' ');
+    let mut text = String::with_capacity(bytes.len());
+    for byte in bytes.iter().take(4096) {
+        if plain(*byte) {
+            text.push(char::from(*byte))
+        } else {
+            text.extend(["%", &hex::encode_upper([*byte])])
+        }
+    }
+    if text.is_empty() { "-".to_owned() } else { text }
+}
+
+#[derive(Default)]
+pub struct Pending {
+    /// By source bucket and by day since the epoch.
+    pub buckets: HashMap<(BucketName, i64), String>,
+    pub file: String,
+    size: usize,
+}
+
+static PENDING: LazyLock<Mutex<Pending>> = LazyLock::new(Mutex::default);
+
+/// Takes the lines for the file, and those for buckets if `due` or there are many.
+pub fn take(due: bool) -> Pending {
+    let mut pending = PENDING.lock();
+    if due || pending.size > MAX_PENDING / 8 {
+        return std::mem::take(&mut pending);
+    }
+    pending.size -= pending.file.len();
+    Pending { file: std::mem::take(&mut pending.file), ..Pending::default() }
+}
+
+/// Keeps lines whose delivery may succeed later.
+pub fn put_back(source: (BucketName, i64), lines: &str) {
+    let mut pending = PENDING.lock();
+    if pending.size < MAX_PENDING {
+        pending.size += lines.len();
+        pending.buckets.entry(source).or_default().push_str(lines);
+    } else {
+        metrics().dropped_log_lines.inc_by(lines.lines().count() as u64);
+    }
+}
+
+/// The last word of an operation's name in the log.
+fn resource(op: Op) -> String {
+    let row = op.row();
+    match (op, row.subresource, row.target) {
+        (Op::UploadPart | Op::UploadPartCopy, ..) => "PART",
+        (Op::PostObject, ..) | (_, "", Target::Object) => "OBJECT",
+        (Op::PreflightRequest, ..) => "PREFLIGHT",
+        (_, "" | "list-type", _) => "BUCKET",
+        (_, "uploadId", _) => "UPLOAD",
+        (_, "delete", _) => "MULTI_OBJECT_DELETE",
+        (_, "versions", _) => "BUCKETVERSIONS",
+        (_, "policy", _) => "BUCKETPOLICY",
+        (_, "logging", _) => "LOGGING_STATUS",
+        (_, "object-lock", _) => "OBJECT_LOCK_CONFIGURATION",
+        (_, "tagging", Target::Object) => "OBJECT_TAGGING",
+        (_, "attributes", _) => "OBJECT_ATTRIBUTES",
+        (_, other, _) => {
+            return other
+                .chars()
+                .flat_map(|c| {
+                    c.is_uppercase().then_some('_').into_iter().chain([if c == '-' {
+                        '_'
+                    } else {
+                        c.to_ascii_uppercase()
+                    }])
+                })
+                .collect();
+        }
+    }
+    .to_owned()
+}
+
+fn or_dash(number: Option<u64>) -> String {
+    number.map_or_else(|| "-".to_owned(), |number| number.to_string())
+}
+
+fn bracketed(time: Timestamp) -> String {
+    thread_local!(static LAST: std::cell::RefCell<(i64, String)> = const { std::cell::RefCell::new((-1, String::new())) });
+    LAST.with_borrow_mut(|(second, text)| {
+        if std::mem::replace(second, time.as_second()) != time.as_second() {
+            *text = time.strftime("[%d/%b/%Y:%H:%M:%S +0000]").to_string();
+        }
+        text.clone()
+    })
+}
+
+pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
+    let Some(bucket) = &record.bucket else { return };
+    let requester = record.caller.as_ref().map_or("-", |caller| match caller.who() {
+        who if who.is_root => &caller.account.canonical_id,
+        who => who.session_arn.unwrap_or(&caller.arn),
+    });
+    let method =
+        if matches!(record.op, Some(Op::CopyObject | Op::UploadPartCopy)) { "COPY" } else { &details.method };
+    let operation = [
+        if details.website { "WEBSITE." } else { "REST." },
+        method,
+        ".",
+        &record.op.map_or("UNKNOWN".to_owned(), resource),
+    ]
+    .concat();
+    let (version, place) = match record.signed {
+        Some(signed) => (
+            if signed.version == "AWS" { "SigV2" } else { "SigV4" },
+            match signed.place {
+                "REST-HEADER" => "AuthHeader",
+                "POST" => "HtmlForm",
+                _ => "QueryString",
+            },
+        ),
+        None => ("-", "-"),
+    };
+    let quoted = |text: &str| ["\"", text, "\""].concat();
+    let fields = [
+        details.owner.as_str(),
+        &**bucket,
+        &bracketed(record.time),
+        &record.client.map_or_else(|| "-".to_owned(), |client| client.to_string()),
+        requester,
+        record.id.as_str(),
+        &operation,
+        &record.key.as_deref().map_or("-".into(), uri::encode_path),
+        &quoted(&details.request_line),
+        &record.status.to_string(),
+        record.error.as_ref().map_or("-", |error| error.code().name()),
+        &or_dash(Some(record.bytes_out).filter(|bytes| *bytes > 0)),
+        &or_dash(record.object.as_ref().map(|object| object.0)),
+        &elapsed.as_millis().to_string(),
+        &details.turnaround.as_millis().to_string(),
+        &quoted(&details.referer),
+        &quoted(&details.user_agent),
+        &field(record.object.as_ref().and_then(|object| object.1.as_deref()).unwrap_or("").as_bytes(), false),
+        // Host id.
+        "-",
+        version,
+        // Cipher suite.
+        "-",
+        place,
+        &details.host,
+        // TLS version, access point, and whether an ACL was needed.
+        "- - -",
+    ];
+    let (line, pending) = (fields.join(" "), &mut *PENDING.lock());
+    if pending.size >= MAX_PENDING {
+        return metrics().dropped_log_lines.inc();
+    }
+    let for_bucket = details
+        .to_bucket
+        .then(|| pending.buckets.entry((bucket.clone(), record.time.as_second() / 86_400)).or_default());
+    for lines in for_bucket.into_iter().chain(details.to_file.then_some(&mut pending.file)) {
+        let _ = writeln!(lines, "{line}");
+        pending.size += line.len() + 1;
+    }
+}
