@@ -20,6 +20,41 @@ from harness.gateway import CHECKOUT
 TAGS = tagging([("changed", "yes")])
 PAYER = "<RequestPaymentConfiguration><Payer>Requester</Payer></RequestPaymentConfiguration>"
 COPY = {"copy_source": "example-bucket/k"}
+ORIGIN = "https://alice.test"
+
+
+def nested(path, *content):
+    """`nested("A/B", "c")` is `<A><B>c</B></A>`."""
+    outer, _, rest = path.partition("/")
+    return f"<{outer}>{nested(rest, *content) if rest else ''.join(content)}</{outer}>"
+
+
+def cors(origin):
+    return nested(
+        "CORSConfiguration/CORSRule", nested("AllowedOrigin", origin), nested("AllowedMethod", "GET")
+    )
+
+
+def website(index):
+    return nested("WebsiteConfiguration/IndexDocument/Suffix", index)
+
+
+def lifecycle(days):
+    rule = "<Filter/><Status>Enabled</Status>", nested("Expiration/Days", days)
+    return nested("LifecycleConfiguration/Rule", *rule)
+
+
+def retention(year):
+    return nested(
+        "Retention", "<Mode>GOVERNANCE</Mode>", nested("RetainUntilDate", f"{year}-01-01T00:00:00Z")
+    )
+
+
+VERSIONING = nested("VersioningConfiguration/Status", "Enabled")
+LOCK = nested("ObjectLockConfiguration/ObjectLockEnabled", "Enabled")
+LOGGING = nested(
+    "BucketLoggingStatus/LoggingEnabled", nested("TargetBucket", "example-bucket"), "<TargetPrefix/>"
+)
 
 
 def call(line, body="", **options):
@@ -38,6 +73,12 @@ def form(box, who):
     ]
     body, kind = "".join(parts) + "--edge--\r\n", "multipart/form-data; boundary=edge"
     return box.gateway.call("POST", f"/{box.name}", {"content-type": kind}, body.encode(), account=None)
+
+
+def preflight(box, who):
+    """Browsers sign no preflight, so an outsider here is an origin that the bucket's rules do not name."""
+    origin = ORIGIN if who == ALICE else "https://outsider.test"
+    return box.ask(None, "OPTIONS /k", headers={"origin": origin, "access-control-request-method": "GET"})
 
 
 def sts(action):
@@ -62,6 +103,23 @@ CALLS = ACCOUNT_CALLS | {
     "DeleteBucket": call("DELETE"),
     "GetBucketLocation": call("GET ?location"),
     "GetBucketVersioning": call("GET ?versioning"),
+    "PutBucketVersioning": call("PUT ?versioning", VERSIONING),
+    "GetObjectLockConfiguration": call("GET ?object-lock"),
+    "PutObjectLockConfiguration": call("PUT ?object-lock", LOCK),
+    "GetBucketCors": call("GET ?cors"),
+    "PutBucketCors": call("PUT ?cors", cors("*")),
+    "DeleteBucketCors": call("DELETE ?cors"),
+    "PreflightRequest": preflight,
+    "GetBucketWebsite": call("GET ?website"),
+    "PutBucketWebsite": call("PUT ?website", website("changed")),
+    "DeleteBucketWebsite": call("DELETE ?website"),
+    "GetBucketLifecycleConfiguration": call("GET ?lifecycle"),
+    "PutBucketLifecycleConfiguration": call("PUT ?lifecycle", lifecycle("1")),
+    "DeleteBucketLifecycle": call("DELETE ?lifecycle"),
+    "GetBucketNotificationConfiguration": call("GET ?notification"),
+    "PutBucketNotificationConfiguration": call("PUT ?notification", "<NotificationConfiguration/>"),
+    "GetBucketLogging": call("GET ?logging"),
+    "PutBucketLogging": call("PUT ?logging", LOGGING),
     "GetBucketAcl": call("GET ?acl"),
     "PutBucketAcl": call("PUT ?acl", grant_full_control=f"id={BOB.canonical_id}"),
     "GetBucketPolicy": call("GET ?policy"),
@@ -97,6 +155,10 @@ CALLS = ACCOUNT_CALLS | {
     "GetObjectTagging": call("GET /k?tagging"),
     "PutObjectTagging": call("PUT /k?tagging", TAGS),
     "DeleteObjectTagging": call("DELETE /k?tagging"),
+    "GetObjectRetention": call("GET /k?retention"),
+    "PutObjectRetention": call("PUT /k?retention", retention(2101)),
+    "GetObjectLegalHold": call("GET /k?legal-hold"),
+    "PutObjectLegalHold": call("PUT /k?legal-hold", nested("LegalHold/Status", "OFF")),
     "CreateMultipartUpload": call("POST /k?uploads"),
     "UploadPart": call("PUT /k?partNumber=1&uploadId={upload}", "new"),
     "UploadPartCopy": call("PUT /k?partNumber=1&uploadId={upload}", **COPY),
@@ -109,7 +171,13 @@ CALLS = ACCOUNT_CALLS | {
 def furnished(site):
     """A private bucket with one of everything that a call could read, replace or delete."""
     box = site.bucket()
-    box.must(ALICE, "PUT /k", "private", tagging="kept=yes")
+    box.must(ALICE, "PUT ?versioning", VERSIONING)
+    box.must(ALICE, "PUT ?object-lock", LOCK)
+    box.must(ALICE, "PUT /k", "private", tagging="kept=yes", object_lock_legal_hold="ON")
+    box.must(ALICE, "PUT /k?retention", retention(2100))
+    box.must(ALICE, "PUT ?cors", cors(ORIGIN))
+    box.must(ALICE, "PUT ?website", website("kept"))
+    box.must(ALICE, "PUT ?lifecycle", lifecycle("365"))
     box.must(ALICE, "PUT ?tagging", tagging([("kept", "yes")]))
     box.must(ALICE, "PUT ?ownershipControls", ownership("ObjectWriter"))
     box.must(ALICE, "PUT ?publicAccessBlock", public_access_block("BlockPublicPolicy"))
