@@ -74,7 +74,7 @@ impl Metrics {
                 HistogramVec::new(HistogramOpts::new(name, help).buckets(SECONDS.into()), &[label]),
             )
         };
-        let results = counters("cache_requests_total", "Reads of cached buckets.", &["result"])?;
+        let results = counters("cache_requests_total", "Requests to cached buckets.", &["result"])?;
         let bytes =
             counters("cache_bytes_total", "Bytes read from the cache, and fetched into it.", &["source"])?;
         let cache = CacheMetrics {

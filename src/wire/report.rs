@@ -5,8 +5,8 @@ use http::header::{REFERER, USER_AGENT};
 use super::{Request, Response, Scene, cors};
 use crate::model::cache::CacheStatus;
 use crate::model::{Code, S3Error};
-use crate::record::Record;
 use crate::record::access_log::{Details, field};
+use crate::record::{Record, metrics};
 
 /// Query parameters whose values would let a reader of the log repeat the request.
 const SECRET_PARAMETERS: [&str; 4] = ["x-amz-signature", "signature", "x-amz-security-token", "x-amz-mfa"];
@@ -35,10 +35,9 @@ impl Scene<'_> {
         let (known, to_file) = (self.catalog.bucket(name), self.service.config.access_log.file.is_some());
         if known.is_some_and(|bucket| bucket.cached) {
             // A caller who was refused learns nothing of what is cached.
-            write_cache_status(
-                response,
-                record.cache.filter(|_| response.status != 403).unwrap_or(CacheStatus::Bypass),
-            );
+            let status = record.cache.filter(|_| response.status != 403).unwrap_or(CacheStatus::Bypass);
+            metrics().cache.requests[status.index()].inc();
+            write_cache_status(response, status);
         }
         if let Some(cors) = known.and_then(|bucket| bucket.settings.cors.as_ref()) {
             cors::decorate(response, cors, request);

@@ -1,5 +1,6 @@
 //! How long a copy may be used (RFC 9111, and RFC 5861 for stale ones). We are a shared cache.
 
+use std::num::{IntErrorKind, ParseIntError};
 use std::time::Duration;
 
 use crate::config::CacheSettings;
@@ -28,7 +29,9 @@ impl Freshness {
         };
         // Section 4.2.1: a value that cannot be read counts as expired.
         let seconds = |name: &str| {
-            value(name).map(|text| Duration::from_secs(text.parse::<u64>().unwrap_or(0).min(1 << 31)))
+            let too_large =
+                |error: ParseIntError| if *error.kind() == IntErrorKind::PosOverflow { u64::MAX } else { 0 };
+            value(name).map(|text| Duration::from_secs(text.parse().unwrap_or_else(too_large).min(1 << 31)))
         };
         if value("no-store").or(value("private")).is_some() {
             return None;

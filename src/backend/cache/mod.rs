@@ -167,8 +167,7 @@ impl Backend for Cached {
         if opened.as_ref().is_err_and(is_changed) {
             opened = Box::pin(self.open_cached(&key, want)).await;
         }
-        let status = *report.get_or_init(|| opened.as_ref().map_or(CacheStatus::Miss, |(_, status)| *status));
-        metrics().cache.requests[status.index()].inc();
+        report.get_or_init(|| opened.as_ref().map_or(CacheStatus::Miss, |(_, status)| *status));
         opened.map(|(object, _)| object)
     }
 

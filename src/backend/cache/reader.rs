@@ -24,6 +24,8 @@ pub struct Reader {
     horizon: u64,
     /// The slice that is being read while it arrives.
     following: Option<(u64, Arrival)>,
+    /// Whether `prepare` claimed it, before the horizon was known.
+    prepared: bool,
 }
 
 /// The bytes of a slice from `offset` on, as far as one chunk goes.
@@ -39,13 +41,13 @@ fn chunk_at(progress: &Progress, mut offset: usize) -> Option<Bytes> {
 
 impl Reader {
     pub fn new(filler: Filler) -> Self {
-        Self { filler, range: 0..0, horizon: 0, following: None }
+        Self { filler, range: 0..0, horizon: 0, following: None, prepared: false }
     }
 
     /// Waits for the first of `slices` to start arriving, so that a failure to fetch it comes before any answer.
     pub async fn prepare(&mut self, slices: Range<u64>) -> Result<()> {
         if let Some(arrival) = self.filler.claim(slices.clone()) {
-            self.following = Some((slices.start, arrival));
+            (self.following, self.prepared) = (Some((slices.start, arrival)), true);
             self.follow(0).await?;
         }
         Ok(())
@@ -106,6 +108,9 @@ impl ByteStream for Reader {
             return Ok(None);
         }
         let (index, offset) = (self.range.start / SLICE, self.range.start % SLICE);
+        if std::mem::take(&mut self.prepared) && index + 1 < self.horizon {
+            self.filler.claim(index..self.horizon);
+        }
         // A stored slice can prove damaged, or be evicted under us; it is then claimed afresh.
         for _ in 0..4 {
             if self.following.as_ref().is_none_or(|(followed, _)| *followed != index) {
