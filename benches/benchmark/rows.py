@@ -27,6 +27,9 @@ CACHE_MEBIBYTES = 64
 
 SMALL_GET = SmallGet(Dataset("bench-get-4k", 1000, 4 * KIB), connections=32)
 LARGE_GET = LargeGet(Dataset("bench-get-16m", 8, 16 * MIB), connections=4)
+SMALL_PUT = SmallPut(Dataset("bench-put-4k", 1, 0), size=4 * KIB, connections=32)
+FAST = 'durability = "fast"'
+UNWATCHED = "bucketgate, both off"
 TEN_CACHES = Dataset("bench-cache-memory", 10 * CACHE_MEBIBYTES * 8, MIB // 8)
 NONE_HUNG = "bucketgate, none hung"
 NO_POLICY = "bucketgate, no policy"
@@ -103,9 +106,9 @@ def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
         Row(
             "put-4k",
             'Signed PUT, 4 KiB, new keys, 32 connections, `durability = "fast"`',
-            SmallPut(Dataset("bench-put-4k", 1, 0), size=4 * KIB, connections=32),
+            SMALL_PUT,
             lambda start: [
-                start.gateway('durability = "fast"'),
+                start.gateway(FAST),
                 start.nginx("dav_methods PUT; create_full_put_path on;"),
                 *start.peers(),
             ],
@@ -140,6 +143,23 @@ def all_rows(round_trip_mebibytes: int = ROUND_TRIP_MEBIBYTES) -> list[Row]:
             lambda start: [start.gateway()],
             [Ceiling(64)],
             once=True,
+        ),
+        Row(
+            "watched-get",
+            "Signed GET, 4 KiB, with access logs and notifications on",
+            SMALL_GET,
+            lambda start: [start.watched_gateway(SMALL_GET.dataset.bucket), start.gateway(name=UNWATCHED)],
+            [Ratio(0.9, UNWATCHED)],
+        ),
+        Row(
+            "watched-put",
+            "Signed PUT, 4 KiB, with access logs and notifications on",
+            SMALL_PUT,
+            lambda start: [
+                start.watched_gateway(SMALL_PUT.dataset.bucket, FAST),
+                start.gateway(FAST, UNWATCHED),
+            ],
+            [Ratio(0.9, UNWATCHED)],
         ),
         Row(
             "hit-4k",

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from .client import Client
 from .failure import BenchmarkError
 from .request import Endpoint, KeyPair, Request
 
@@ -68,6 +70,27 @@ dir = "cache"
 disk = "1GiB"
 ttl = "1h"
 """
+
+ARN = "arn:aws:sns:us-east-1:111111111111:bench"
+WATCHED = """
+[buckets.bench-logs]
+policy = "delivery.json"
+
+[access_log]
+interval = "1s"
+
+[targets.nats]
+type = "nats"
+arn = "{arn}"
+url = "nats://{address}"
+subject = "bench"
+"""
+WATCH = {
+    "logging": "<BucketLoggingStatus><LoggingEnabled><TargetBucket>bench-logs</TargetBucket>"
+    "</LoggingEnabled></BucketLoggingStatus>",
+    "notification": f"<NotificationConfiguration><TopicConfiguration><Topic>{ARN}</Topic>"
+    "<Event>s3:ObjectCreated:*</Event></TopicConfiguration></NotificationConfiguration>",
+}
 
 NGINX_CONFIG = """\
 {user}
@@ -193,6 +216,28 @@ class Launcher:
         # Closed before the gateway stops, so that the waiting requests fail and it can drain.
         self._stack.callback(silent.close)
         return replace(server, stuck=stuck)
+
+    def watched_gateway(self, bucket: str, settings: str = "") -> Server:
+        """Logs the bucket's requests to another bucket, and sends its events to NATS on the load's core."""
+        home, nats, logs = self._home(), _free_endpoint(None), self._rig.root / "bench-logs"
+        command = ["nats-server", "--addr", LOOPBACK, "--port", nats.address.rpartition(":")[2]]
+        self._start("NATS", nats, self._home(), min(os.sched_getaffinity(0)), command)
+        allow = {"Effect": "Allow", "Principal": {"Service": "logging.s3.amazonaws.com"}}
+        allow |= {"Action": "s3:PutObject", "Resource": "arn:aws:s3:::bench-logs/*"}
+        (home / "delivery.json").write_text(json.dumps({"Statement": [allow]}))
+        logs.mkdir(exist_ok=True)
+        self._stack.callback(shutil.rmtree, logs)
+        tables = FILES_BACKEND.format(root=self._root(), settings=settings)
+        server = self._gateway(GATEWAY, home, tables + WATCHED.format(arn=ARN, address=nats.address))
+        with Client(server.endpoint) as client:
+            for name, document in WATCH.items():
+                client.fetch(Request("PUT", f"/{bucket}", {name: ""}, body=document.encode()))
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not any(logs.iterdir()):
+            if time.monotonic() > deadline:
+                raise BenchmarkError("no access log was delivered")
+            time.sleep(POLL_SECONDS)
+        return server
 
     def peers(self) -> list[Server]:
         """The other S3 servers that the command line asked for."""

@@ -16,6 +16,7 @@ use crate::model::tags::Tags;
 use crate::model::version::VersionId;
 use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
 use crate::policy::{Key, Value};
+use crate::record::access_log::Also;
 use crate::record::metrics;
 
 /// A caller, for the length of one request.
@@ -38,8 +39,10 @@ pub struct Trace {
     /// Who pays, and whether that is not the bucket's owner. Set by the first decision that allows.
     pub charge: OnceLock<(AccountId, bool)>,
     pub cache: OnceLock<CacheStatus>,
-    /// The size and the version of the object that was read or written.
-    pub object: OnceLock<(u64, Option<String>)>,
+    /// The size and the version of the object that was read, written or deleted.
+    pub object: OnceLock<(Option<u64>, Option<String>)>,
+    /// Other keys that the request acted on, for the access log.
+    pub also: parking_lot::Mutex<Vec<Also>>,
 }
 
 /// Facts that are known better than the request's head tells them.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::{Record, metrics};
 use crate::model::operation::{Op, Target};
 use crate::model::time::Timestamp;
-use crate::model::{BucketName, uri};
+use crate::model::{BucketName, Code, ObjectKey, uri};
 
 /// The most that waits for delivery. Beyond it lines are dropped and counted.
 const MAX_PENDING: usize = 64 << 20;
@@ -27,6 +27,13 @@ pub struct Details {
     pub turnaround: Duration,
     pub to_bucket: bool,
     pub to_file: bool,
+}
+
+/// One key of a DeleteObjects, which gets a line of its own.
+pub struct Also {
+    pub key: ObjectKey,
+    pub version: Option<String>,
+    pub error: Option<Code>,
 }
 
 /// Text that cannot end its field or its line. `-` stands for nothing.
@@ -161,7 +168,7 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         &record.status.to_string(),
         record.error.as_ref().map_or("-", |error| error.code().name()),
         &or_dash(Some(record.bytes_out).filter(|bytes| *bytes > 0)),
-        &or_dash(record.object.as_ref().map(|object| object.0)),
+        &or_dash(record.object.as_ref().and_then(|object| object.0)),
         &elapsed.as_millis().to_string(),
         &details.turnaround.as_millis().to_string(),
         &quoted(&details.referer),
@@ -177,7 +184,22 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         // TLS version, access point, and whether an ACL was needed.
         "- - -",
     ];
-    let (line, pending) = (fields.join(" "), &mut *PENDING.lock());
+    let mut line = fields.join(" ");
+    for also in &record.also {
+        let (key, status) = (uri::encode_path(&also.key), also.error.map_or(204, Code::status).to_string());
+        let version = field(also.version.as_deref().unwrap_or("").as_bytes(), false);
+        let own = [
+            "BATCH.DELETE.OBJECT",
+            &key,
+            "-",
+            &status,
+            also.error.map_or("-", Code::name),
+            "- - - - - -",
+            &version,
+        ];
+        line.extend(["\n", &[&fields[..6], &own, &fields[18..]].concat().join(" ")]);
+    }
+    let pending = &mut *PENDING.lock();
     if pending.size >= MAX_PENDING {
         return metrics().dropped_log_lines.inc();
     }

@@ -39,8 +39,9 @@ pub struct Record {
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub signed: Option<Signed>,
-    /// The size and the version of the object that was read or written.
-    pub object: Option<(u64, Option<String>)>,
+    /// The size and the version of the object that was read, written or deleted.
+    pub object: Option<(Option<u64>, Option<String>)>,
+    pub also: Vec<access_log::Also>,
     pub website: bool,
     /// Present if the request goes in an access log.
     pub access_log: Option<Box<access_log::Details>>,
@@ -68,6 +69,7 @@ impl Record {
             bytes_out: 0,
             signed: None,
             object: None,
+            also: Vec::new(),
             website: false,
             access_log: None,
         }

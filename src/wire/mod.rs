@@ -185,7 +185,7 @@ impl<'a> Scene<'a> {
         };
         let mut answer = rest::dispatch(&call, &mut Payload { wire: body, rule: proof.payload }).await;
         record.cache = trace.cache.get().copied();
-        record.object = trace.object.get().cloned();
+        (record.object, record.also) = (trace.object.get().cloned(), std::mem::take(&mut *trace.also.lock()));
         record.payer = trace.charge.get().map(|(payer, _)| *payer);
         if let (Ok(response), Some((_, true))) = (&mut answer, trace.charge.get()) {
             response.header("x-amz-request-charged", "requester");

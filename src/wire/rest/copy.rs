@@ -72,6 +72,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
         new,
     };
     let (source, service) = (source(call, keeps_tags).await?, call.service().clone());
+    call.requester.trace.object.get_or_init(|| (Some(source.object.info.size), None));
     let original = &source.object.info.attributes;
     if keeps_tags && !original.tags.is_empty() {
         let reader = Requester { expected_owner: None, ..call.requester };

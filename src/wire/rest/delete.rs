@@ -17,6 +17,7 @@ use crate::model::xml::{self, Xml};
 use crate::model::{Code, ObjectKey, Result};
 use crate::ops::{self, Requester, with_fact};
 use crate::policy::Key;
+use crate::record::access_log::Also;
 use crate::wire::{Response, params};
 
 const MAX_KEYS: usize = 1000;
@@ -35,6 +36,7 @@ pub async fn one(call: &Call<'_>) -> Result<Response> {
         ops::object::delete(call.service(), &permit, conditions, call.head.header("x-amz-mfa")).await?;
     let mut response = Response::new(204);
     deleted.version.iter().for_each(|version| response.header("x-amz-version-id", version));
+    call.requester.trace.object.get_or_init(|| (None, deleted.version));
     if deleted.is_marker {
         response.header("x-amz-delete-marker", "true");
     }
@@ -76,6 +78,17 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     }
     let deletes: Vec<_> = request.object.iter().map(|object| delete(call, &bucket, object)).collect();
     let results: Vec<Result<Deleted>> = stream::iter(deletes).buffered(AT_ONCE).collect().await;
+    if bucket.settings.logging.is_some() || call.service().config.access_log.file.is_some() {
+        let also = |(object, result): (&ObjectIdentifier, &Result<Deleted>)| {
+            let version = result.as_ref().ok().and_then(|deleted| deleted.version.clone());
+            Some(Also {
+                key: ObjectKey::new(&object.key).ok()?,
+                version,
+                error: result.as_ref().err().map(|error| error.code()),
+            })
+        };
+        call.requester.trace.also.lock().extend(request.object.iter().zip(&results).filter_map(also));
+    }
     let denials: Vec<_> = results
         .iter()
         .filter_map(|result| result.as_ref().err())

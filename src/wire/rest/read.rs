@@ -60,7 +60,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     versioning::write_version(&mut response, "x-amz-version-id", &permit, info);
     versioning::write_expiration(&mut response, call.service(), &permit, info);
     versioning::write_locks(&mut response, &info.attributes, may);
-    call.requester.trace.object.get_or_init(|| (info.size, info.version.clone()));
+    call.requester.trace.object.get_or_init(|| (Some(info.size), info.version.clone()));
     if tags > 0 && may(Action::GET_OBJECT_TAGGING) {
         response.display("x-amz-tagging-count", tags);
     }

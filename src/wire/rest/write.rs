@@ -81,7 +81,7 @@ pub async fn object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
     response.header("ETag", info.etag.quoted());
     checksum_headers(&mut response, info.checksum, info.checksum.map(|checksum| checksum.kind()));
     versioning::write_made(&mut response, call.service(), &permit, &info);
-    call.requester.trace.object.get_or_init(|| (info.size, info.version));
+    call.requester.trace.object.get_or_init(|| (Some(info.size), info.version));
     Ok(response)
 }
 
@@ -123,6 +123,7 @@ pub async fn part(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     let number = params::part_number(call.query("partNumber").ok_or(Code::InvalidArgument)?)?;
     let claims = params::upload_claims(call.head, call.chunked)?;
     let part = ops::multipart::put_part(call.service(), &permit, &upload?, number, body, claims).await?;
+    call.requester.trace.object.get_or_init(|| (Some(part.size), None));
     let mut response = Response::new(200);
     response.header("ETag", part.etag.quoted());
     checksum_headers(&mut response, part.checksum, None);
