@@ -16,7 +16,7 @@ import pytest
 from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
-from harness import ALICE, BOB, Connection, free_port, keys, read, require, s3_error, wait_until
+from harness import ALICE, BOB, Connection, assert_error, free_port, keys, read, require, s3_error, wait_until
 from harness.digests import etag
 
 ARN = f"arn:aws:sns:us-east-1:{ALICE.id}:events"
@@ -209,6 +209,40 @@ def test_a_full_queue_slows_writers_down_and_loses_nothing(watched, receiver):
     wait_until(lambda: receiver.refused, "a delivery fails")
     receiver.failing, stored = False, keys(s3, "watched")
     assert [key for key, _ in receiver.until(stored[-1])] == stored
+
+
+def test_a_full_queue_has_no_room_for_a_test_event(watched, receiver):
+    receiver.failing = True
+    _, s3 = watched(type="webhook", url=receiver.url, secret=SECRET, queue="4KiB")
+    with s3_error(503, "SlowDown"):
+        put(s3, *(f"k{number:02}" for number in range(50)))
+    with s3_error(503, "SlowDown"):
+        notify(s3, TopicConfigurations=[rule(CREATED, Id="other", TopicArn=ARN)])
+
+
+def test_a_gateway_delivers_what_another_left_in_the_same_state_directory(hooked, receiver, launch):
+    (survivor, _), receiver.failing = hooked, True
+    other = launch(
+        settings={"state": str(survivor.directory / "state")},
+        backend={"root": str(survivor.root)},
+        tables="[targets.events]" + survivor.config.read_text().partition("[targets.events]")[2],
+    )
+    put(other.client(), "left")
+    other.kill()
+    receiver.failing = False
+    assert ("left", "ObjectCreated:Put") in receiver.until("left")
+
+
+def test_a_misnamed_element_leaves_the_old_configuration(hooked):
+    gateway, s3 = hooked
+    body = (
+        "<NotificationConfiguration><LambdaFunctionConfiguration>"
+        f"<LambdaFunctionArn>{ARN}</LambdaFunctionArn><Event>{CREATED}</Event>"
+        "</LambdaFunctionConfiguration></NotificationConfiguration>"
+    )
+    assert_error(gateway.call("PUT", "/watched?notification", body=body.encode()), 400, "MalformedXML")
+    old = s3.get_bucket_notification_configuration(Bucket="watched")["TopicConfigurations"]
+    assert old == [rule(CREATED, Id="new", TopicArn=ARN)]
 
 
 def test_a_queue_gets_signed_batches_and_again_those_that_it_failed(watched, receiver):

@@ -1,6 +1,7 @@
 """Lifecycle rules: what the dry run says of a date, and what the sweep does when a day lasts a second."""
 
 import re
+import time
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 
@@ -142,3 +143,18 @@ def test_a_dry_run_says_what_is_due_at_a_time_and_changes_nothing(launch, rate):
         done = command("lifecycle", "dry-run", "--config", gateway.config, "--bucket", bucket, "--at", at)
         assert (done.returncode, done.stdout.splitlines()) == (0, due), done.stderr
     assert snapshot(gateway.directory) == before
+
+
+def test_newer_versions_are_kept_when_a_page_ends_on_the_null_version(launch):
+    gateway = launch(tables=FAST + "rate = 4\n")
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    s3.put_object(Bucket=bucket, Key="k")
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    kept = [s3.put_object(Bucket=bucket, Key="k")["VersionId"] for _ in range(3)][::-1]
+    s3.put_object(Bucket=bucket, Key="last")
+    time.sleep(2)  # Every version is old enough by the first sweep, so only the count protects any.
+    noncurrent = {"NoncurrentDays": 1, "NewerNoncurrentVersions": 2}
+    govern(s3, bucket, rule("k", NoncurrentVersionExpiration=noncurrent), rule("last", **DAY))
+    wait_until(lambda: "last" in versions(s3, bucket)[1], "the sweep has passed k")
+    listed = s3.list_object_versions(Bucket=bucket, Prefix="k")["Versions"]
+    assert [each["VersionId"] for each in listed] == kept

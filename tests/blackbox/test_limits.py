@@ -82,3 +82,18 @@ def test_racing_writes_cannot_overfill_a_bucket(limited):
         statuses = [answer.status for answer in answers]
     assert set(statuses) == {200, 403}
     assert len(keys(gateway.client(), "limited")) == statuses.count(200) <= 4
+
+
+def test_racing_writes_of_unknown_length_cannot_overfill_a_bucket(limited):
+    gateway = limited('max_bytes = "1KiB"')
+    s3, statuses = gateway.client(), []
+    with gateway.connect() as first, gateway.connect() as second:
+        for key, connection in ("a", first), ("b", second):
+            url = s3.generate_presigned_url("put_object", {"Bucket": "limited", "Key": key})
+            head = f"PUT {url.removeprefix(gateway.url)} HTTP/1.1\r\nhost: {gateway.host}\r\n"
+            connection.send(f"{head}transfer-encoding: chunked\r\nexpect: 100-continue\r\n\r\n".encode())
+            assert connection.receive().status == 100
+        for connection in first, second:
+            connection.send(b"%x\r\n%b\r\n0\r\n\r\n" % (600, bytes(600)))
+            statuses.append(connection.receive().status)
+    assert statuses == [200, 403] and keys(s3, "limited") == ["a"]

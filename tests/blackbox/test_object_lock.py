@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from harness import BOB, s3_error, wait_until
+from harness import BOB, assert_error, s3_error, wait_until
 from harness.access import allow, document
 from harness.fronting import AS_ORIGIN, in_front_of
 from harness.multipart import Upload
@@ -143,3 +143,46 @@ def test_retention_ends_at_its_date(s3):
     version = put(s3, "COMPLIANCE", until)
     wait_until(lambda: datetime.now(UTC) > until, "the date has passed")
     assert_removes(s3, version)
+
+
+def test_a_write_older_than_the_lock_cannot_replace_a_locked_version(launch):
+    gateway = launch()
+    s3 = gateway.client()
+    s3.create_bucket(Bucket=BUCKET)
+    target = s3.generate_presigned_url("put_object", {"Bucket": BUCKET, "Key": "k"}).removeprefix(gateway.url)
+    request = bytes(gateway.request("PUT", target, {"expect": "100-continue"}, b"late"))
+    with gateway.connect() as slow:
+        slow.send(request[:-4])
+        assert slow.receive().status == 100
+        slow.send(request[-4:-1])
+        s3.put_bucket_versioning(Bucket=BUCKET, VersioningConfiguration={"Status": "Enabled"})
+        default = configuration(Mode="COMPLIANCE", Days=1)
+        s3.put_object_lock_configuration(Bucket=BUCKET, ObjectLockConfiguration=default)
+        version = put(s3)
+        slow.send(request[-1:])
+        assert slow.receive().status == 200
+    assert_locked(s3, version)
+
+
+def test_an_upload_older_than_the_default_gets_it_on_completion(s3):
+    upload, default = Upload(s3, BUCKET).add(1, b"kept"), configuration(Mode="COMPLIANCE", Days=1)
+    s3.put_object_lock_configuration(Bucket=BUCKET, ObjectLockConfiguration=default)
+    version = {"Bucket": BUCKET, "Key": "k", "VersionId": upload.complete()["VersionId"]}
+    assert s3.head_object(**version).get("ObjectLockMode") == "COMPLIANCE"
+    assert_locked(s3, version)
+
+
+def test_creating_an_unlocked_bucket_again_does_not_promise_a_lock(gateway, s3):
+    with s3_error(409, "BucketAlreadyOwnedByYou"):
+        s3.create_bucket(Bucket=gateway.new_bucket(), ObjectLockEnabledForBucket=True)
+
+
+def test_a_misplaced_default_retention_leaves_the_old_one(gateway, s3):
+    default = configuration(Mode="GOVERNANCE", Days=5)
+    s3.put_object_lock_configuration(Bucket=BUCKET, ObjectLockConfiguration=default)
+    body = (
+        b"<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled>"
+        b"<DefaultRetention><Mode>COMPLIANCE</Mode><Days>9</Days></DefaultRetention></ObjectLockConfiguration>"
+    )
+    assert_error(gateway.call("PUT", f"/{BUCKET}?object-lock", body=body), 400, "MalformedXML")
+    assert s3.get_object_lock_configuration(Bucket=BUCKET)["ObjectLockConfiguration"] == default

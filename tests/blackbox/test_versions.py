@@ -230,3 +230,38 @@ def test_mfa_delete_guards_versions_and_the_state_with_a_real_code(launch):
     assert keys(s3, bucket) == ["k"]
     s3.delete_objects(Bucket=bucket, Delete={"Objects": [version]}, **mfa())
     assert history(s3, bucket) == []
+
+
+def test_a_marker_left_by_a_crashed_delete_never_surfaces(launch):
+    gateway = launch()
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    old, new = put(s3, set_versioning(s3, bucket), b"old"), put(s3, bucket, b"new")
+    gateway.kill()
+    gateway.start(wrapper=strace(os.devnull, "unlinkat", inject="signal=KILL:when=1"))
+    assert gateway.call("DELETE", f"/{bucket}/k") is None
+    gateway.kill()
+    gateway.start()
+    assert read(s3, bucket, "k") == b"new"
+    s3.delete_object(Bucket=bucket, Key="k", VersionId=new)
+    assert "DeleteMarkers" not in s3.list_object_versions(Bucket=bucket)
+    assert s3.head_object(Bucket=bucket, Key="k")["VersionId"] == old
+
+
+def test_a_symlinked_bucket_with_only_old_versions_is_not_empty(launch, tmp_path):
+    gateway = launch()
+    (gateway.root / "linked").symlink_to(tmp_path)
+    s3 = gateway.client()
+    version = put(s3, set_versioning(s3, "linked"), b"kept")
+    s3.delete_object(Bucket="linked", Key="k")
+    with s3_error(409, "BucketNotEmpty"):
+        s3.delete_bucket(Bucket="linked")
+    assert history(s3, "linked") == [(version, b"kept")]
+
+
+def test_a_version_cannot_be_changed_through_a_symlink_to_its_directory(gateway, s3, bucket):
+    version = put(s3, set_versioning(s3, bucket), b"kept", "real/k")
+    (gateway.root / bucket / "l").symlink_to("real")
+    for change in s3.delete_object, s3.put_object:
+        with s3_error(403, "AccessDenied"):
+            change(Bucket=bucket, Key="l/k")
+        assert history(s3, bucket, "real/k") == [(version, b"kept")]
