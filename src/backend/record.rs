@@ -301,7 +301,7 @@ impl Manifest {
 }
 
 /// Describes the file with this stamp. Of a record that no longer matches, only what the writer said about
-/// the content still counts, with its version and locks: not its entity tag, checksums, owner or grants.
+/// the content still counts, with its locks: not its version id, entity tag, checksums, owner or grants.
 pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
     let found = |attributes| ObjectInfo::new(file.size, file.time(), file.etag(key), attributes);
     match record {
@@ -309,11 +309,7 @@ pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
         Some(stale) => {
             let said = stale.into_info();
             let attributes = Attributes { owner: None, acl: None, changed_outside: true, ..said.attributes };
-            ObjectInfo {
-                version: said.version,
-                is_marker: said.is_marker && file.size == 0,
-                ..found(attributes)
-            }
+            ObjectInfo { is_marker: said.is_marker && file.size == 0, ..found(attributes) }
         }
         None => found(Attributes::default()),
     }

@@ -21,6 +21,8 @@ use crate::record::metrics;
 const GATHER: Duration = Duration::from_millis(100);
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+/// How often the queues of gateways that have ended are looked for.
+const ADOPT: Duration = Duration::from_secs(2);
 
 struct Target {
     config: TargetConfig,
@@ -66,8 +68,15 @@ impl Events {
 }
 
 async fn deliver_forever(target: Weak<Target>) {
-    let mut backoff = FIRST_BACKOFF;
+    let (mut backoff, mut adopted) = (FIRST_BACKOFF, tokio::time::Instant::now());
     while let Some(target) = target.upgrade() {
+        if adopted.elapsed() > ADOPT {
+            let queue = target.queue.clone();
+            if let Ok(Err(cause)) = tokio::task::spawn_blocking(move || queue.adopt()).await {
+                tracing::warn!(target = target.config.name, %cause, "cannot take over another gateway's events");
+            }
+            adopted = tokio::time::Instant::now();
+        }
         let pause = match deliver_oldest(&target).await {
             Ok(more) => {
                 backoff = FIRST_BACKOFF;

@@ -43,6 +43,16 @@ pub struct Queue {
     pub(super) delivering: tokio::sync::Mutex<usize>,
 }
 
+/// The number and size of each file in a directory, oldest first.
+fn list(dir: &Path) -> io::Result<Vec<(u64, u64)>> {
+    let describe = |file: fs::DirEntry| {
+        Some((file.file_name().to_str()?.strip_suffix(SUFFIX)?.parse().ok()?, file.metadata().ok()?.len()))
+    };
+    let mut all: Vec<(u64, u64)> = fs::read_dir(dir)?.flatten().filter_map(describe).collect();
+    all.sort_unstable();
+    Ok(all)
+}
+
 impl Queue {
     /// Takes the first numbered directory in `parent` that no other gateway holds, with what was left in it.
     pub(super) fn open(parent: &Path, target: &str) -> io::Result<Arc<Self>> {
@@ -53,14 +63,7 @@ impl Queue {
             if let Err(fs::TryLockError::WouldBlock) = claim.try_lock() {
                 continue;
             }
-            let describe = |file: fs::DirEntry| {
-                Some((
-                    file.file_name().to_str()?.strip_suffix(SUFFIX)?.parse().ok()?,
-                    file.metadata().ok()?.len(),
-                ))
-            };
-            let mut all: Vec<(u64, u64)> = fs::read_dir(&dir)?.flatten().filter_map(describe).collect();
-            all.sort_unstable();
+            let all = list(&dir)?;
             let bytes = metrics().queued_events.with_label_values(&[target]);
             bytes.set(all.iter().map(|(_, size)| *size as i64).sum());
             let files = Files {
@@ -78,6 +81,28 @@ impl Queue {
             }));
         }
         Err(io::Error::other("every queue here is in use"))
+    }
+
+    /// Takes over what gateways that have ended left in the directories beside ours. Blocks.
+    pub(super) fn adopt(&self) -> io::Result<()> {
+        let others = fs::read_dir(self.dir.join(".."))?
+            .flatten()
+            .filter(|entry| Some(&*entry.file_name()) != self.dir.file_name());
+        for dir in others.map(|entry| entry.path()).filter(|dir| list(dir).is_ok_and(|left| !left.is_empty()))
+        {
+            let claim = File::create(dir.join("lock"))?;
+            if claim.try_lock().is_err() {
+                continue;
+            }
+            for (number, size) in list(&dir)? {
+                let files = &mut *self.files.lock();
+                fs::rename(dir.join(format!("{number:016}{SUFFIX}")), self.path(files.next))?;
+                files.all.push_back((files.next, size));
+                (files.next, files.open) = (files.next + 1, None);
+                self.bytes.add(size as i64);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn set_capacity(&self, bytes: u64) {

@@ -6,31 +6,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::access::{LOG_DELIVERY, RequestFacts};
 use crate::model::acl::{AclRequest, Grant};
-use crate::model::action::Action;
 use crate::model::object::{Attributes, StoredHeader};
-use crate::model::provenance::RequestId;
-use crate::model::settings::logging::DateSource;
-use crate::model::time::{Timestamp, clamped};
+use crate::model::time::clamped;
 use crate::model::upload::{Claims, Upload};
-use crate::model::{BucketName, ObjectKey, Result, S3Error};
+use crate::model::{BucketName, Result, S3Error};
 use crate::ops::object::{self, NewObject};
-use crate::ops::{self, Requester, Service, Trace};
-use crate::policy::{Facts, Key, Value};
+use crate::ops::{Service, delivery};
 use crate::record::{access_log, metrics};
-
-struct Delivery(Vec<(Key, String)>);
-
-impl RequestFacts for Delivery {
-    fn get(&self, _: Action, key: &Key) -> Option<Value<'_>> {
-        Facts::get(&self.0, key)
-    }
-
-    fn service(&self) -> Option<&'static str> {
-        Some(LOG_DELIVERY)
-    }
-}
 
 /// Lines for buckets go only when they are `due`, or many.
 pub async fn deliver(service: &Arc<Service>, due: bool) -> Result<()> {
@@ -64,59 +47,28 @@ pub async fn deliver(service: &Arc<Service>, due: bool) -> Result<()> {
 }
 
 async fn store(service: &Arc<Service>, source: &BucketName, day: i64, lines: &str) -> Result<()> {
-    let (catalog, now) = (service.catalog.snapshot(), Timestamp::now());
+    let catalog = service.catalog.snapshot();
     let Some((bucket, logging)) =
         catalog.bucket(source).and_then(|bucket| Some((bucket, bucket.settings.logging.as_ref()?)))
     else {
         return Ok(());
     };
-    let time = if logging.partition == Some(DateSource::EventTime) { clamped(day * 86_400, 0) } else { now };
-    let partition = logging.partition.map(|_| {
-        format!(
-            "{}/{}/{source}/{}/",
-            bucket.owner,
-            ops::bucket::region(service, bucket),
-            time.strftime("%Y/%m/%d")
-        )
-    });
-    let id = RequestId::next();
-    let key = format!(
-        "{}{}{}-{}",
-        logging.prefix,
-        partition.unwrap_or_default(),
-        time.strftime("%Y-%m-%d-%H-%M-%S"),
-        id.as_str()
-    );
-    let facts = [
-        (Key::SourceArn, format!("arn:aws:s3:::{source}")),
-        (Key::SourceAccount, bucket.owner.to_string()),
-        (Key::PrincipalIsService, "true".to_owned()),
-        // The delivery crosses no network.
-        (Key::SecureTransport, "true".to_owned()),
-        (Key::CurrentTime, format!("{now:.0}")),
-        (Key::EpochTime, now.as_second().to_string()),
-    ];
-    let (facts, trace, owner) = (&Delivery(facts.into()), &Trace::default(), bucket.owner.to_string());
-    let requester = Requester {
-        service,
-        catalog: &catalog,
-        id,
-        identity: None,
-        facts,
-        offers_to_pay: false,
-        expected_owner: Some(&owner),
-        trace,
-    };
-    let permit = requester
-        .place(Action::PUT_OBJECT, &BucketName::new(&logging.target)?, &ObjectKey::new(&key)?, None)
-        .await?;
+    // The name may have passed to another account since. Each line starts with the owner that it was written for.
+    let owner = catalog.directory.account(bucket.owner).map_or("", |account| &account.canonical_id);
+    let start = access_log::field(owner.as_bytes(), false) + " ";
+    let lines: String = lines.split_inclusive('\n').filter(|line| line.starts_with(&start)).collect();
+    if lines.is_empty() {
+        return Ok(());
+    }
+    let permit = delivery::permit(service, bucket, logging, clamped(day * 86_400, 0)).await?;
     let grants = logging.grants.iter().copied().chain([Grant::full_control(bucket.owner)]).collect();
     let attributes = Attributes {
         headers: vec![(StoredHeader::ContentType, "text/plain".to_owned())],
         ..Attributes::default()
     };
-    let mut bytes = Bytes::copy_from_slice(lines.as_bytes());
-    let mut body = Upload::new(&mut bytes, Claims { length: Some(lines.len() as u64), ..Claims::default() })?;
+    let claims = Claims { length: Some(lines.len() as u64), ..Claims::default() };
+    let mut bytes = Bytes::from(lines);
+    let mut body = Upload::new(&mut bytes, claims)?;
     object::put(
         service,
         &permit,

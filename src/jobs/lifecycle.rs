@@ -179,8 +179,10 @@ impl Sweep<'_> {
                 self.finish_key(rules, above.take_if(|above| above.key != *key)).await?;
                 let mut info = listed.clone();
                 if info.unread_tags.is_some() && !info.is_marker && rules.reads_tags() {
+                    let version =
+                        info.version.as_deref().or(info.noncurrent_since.map(|_| info.version_id()));
                     info.attributes.tags =
-                        ops::object::tags(self.service, &self.permit(key, info.version.as_deref())?).await?;
+                        ops::object::tags(self.service, &self.permit(key, version)?).await?;
                 }
                 let newer = above.as_ref().map_or(0, |above| above.noncurrent);
                 match info.noncurrent_since {
@@ -205,7 +207,7 @@ impl Sweep<'_> {
                 above = Some(Above {
                     key: key.clone(),
                     modified: info.modified,
-                    noncurrent: newer + usize::from(!current),
+                    noncurrent: if current { 0 } else { newer + 1 },
                     lone_marker: (current && info.is_marker).then_some(info),
                 });
             }

@@ -21,6 +21,9 @@ pub struct Claims {
     pub checksum: Option<Checksum>,
 }
 
+/// Takes this many more bytes from a quota, if it has them.
+pub type Allowance = Box<dyn Fn(u64) -> bool + Send + Sync>;
+
 /// A stream that ends in an error rather than `None` unless the body is what its sender claimed. A backend
 /// must therefore see the end of it before it publishes anything.
 pub struct Upload<'a> {
@@ -28,8 +31,7 @@ pub struct Upload<'a> {
     claims: Claims,
     sizes: RangeInclusive<u64>,
     received: u64,
-    /// What the bucket's quota leaves for it.
-    room: u64,
+    allowance: Option<Allowance>,
     md5: Md5,
     hasher: Hasher,
     digest: Option<[u8; 16]>,
@@ -51,7 +53,7 @@ impl<'a> Upload<'a> {
             claims,
             sizes,
             received: 0,
-            room: u64::MAX,
+            allowance: None,
             md5: Md5::new(),
             hasher,
             digest: None,
@@ -60,8 +62,8 @@ impl<'a> Upload<'a> {
         Ok(upload)
     }
 
-    pub fn confine(&mut self, room: Option<u64>) {
-        self.room = room.unwrap_or(u64::MAX);
+    pub fn confine(&mut self, allowance: Option<Allowance>) {
+        self.allowance = allowance;
     }
 
     pub fn claims(&self) -> &Claims {
@@ -118,7 +120,7 @@ impl ByteStream for Upload<'_> {
         };
         self.received += bytes.len() as u64;
         self.check_upper_bound(self.received)?;
-        if self.received > self.room {
+        if self.allowance.as_ref().is_some_and(|take| !take(bytes.len() as u64)) {
             return Err(Code::QuotaExceeded.into());
         }
         if self.claims.length.is_some_and(|length| self.received > length) {

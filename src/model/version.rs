@@ -153,8 +153,10 @@ enum Enabled {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "PascalCase")]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
 pub struct ObjectLockConfiguration {
+    #[serde(rename = "@xmlns", default, skip_serializing)]
+    _namespace: serde::de::IgnoredAny,
     object_lock_enabled: Enabled,
     #[serde(skip_serializing_if = "Option::is_none")]
     rule: Option<LockRule>,

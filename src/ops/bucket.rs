@@ -123,8 +123,13 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
         Some(bucket) if bucket.owner != account.id || bucket.settings.acl != settings.acl => {
             return Err(Code::BucketAlreadyExists.error().detail("BucketName", name));
         }
-        // Amazon's first region has always answered this with success.
-        Some(_) if config.region() == DEFAULT_REGION => return Ok(()),
+        // Amazon's first region has always answered this with success, which must not promise a lock.
+        Some(bucket)
+            if config.region() == DEFAULT_REGION
+                && (settings.object_lock.is_none() || bucket.settings.object_lock.is_some()) =>
+        {
+            return Ok(());
+        }
         Some(_) => return Err(Code::BucketAlreadyOwnedByYou.error().detail("BucketName", name)),
         None => name.check_creatable()?,
     }

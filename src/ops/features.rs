@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Service, settings};
+use super::{Service, delivery, settings};
 use crate::access::Permit;
 use crate::catalog::Bucket;
 use crate::events;
@@ -10,6 +10,7 @@ use crate::model::settings::Status;
 use crate::model::settings::lifecycle::Lifecycle;
 use crate::model::settings::logging::Logging;
 use crate::model::settings::notification::Notifications;
+use crate::model::time::Timestamp;
 use crate::model::{BucketName, Code, Result, S3Error};
 
 pub async fn set_lifecycle(
@@ -31,7 +32,7 @@ pub async fn set_lifecycle(
 }
 
 pub async fn set_logging(
-    service: &Service,
+    service: &Arc<Service>,
     permit: &Permit<Arc<Bucket>>,
     logging: Option<Logging>,
 ) -> Result<()> {
@@ -58,6 +59,13 @@ pub async fn set_logging(
             }
             _ => {}
         }
+        let refused = |error: S3Error| match error.code() {
+            Code::AccessDenied => {
+                invalid("The target bucket needs the LogDelivery grant, or a policy for the logging service.")
+            }
+            _ => error,
+        };
+        delivery::permit(service, permit, logging, Timestamp::now()).await.map_err(refused)?;
     }
     settings::set(service, permit, |settings| settings.logging = logging).await
 }
@@ -94,6 +102,9 @@ pub async fn set_notifications(
         .iter()
         .map(|arn| service.events.queue(arn, permit.owner).ok_or_else(|| unknown(arn)))
         .collect::<Result<_>>()?;
+    if test && queues.iter().any(|queue| queue.is_full()) {
+        return Err(Code::SlowDown.with("A destination's queue is full, so the test event cannot be sent."));
+    }
     let wanted = Some(wanted).filter(|_| !queues.is_empty());
     settings::set(service, permit, |settings| settings.notifications = wanted).await?;
     let Some(id) = permit.provenance.id.filter(|_| test && !queues.is_empty()) else { return Ok(None) };

@@ -15,6 +15,7 @@ use crate::config::{Config, Quota};
 use crate::model::identity::AccountId;
 use crate::model::listing::ListQuery;
 use crate::model::multipart::MAX_PARTS;
+use crate::model::upload::Allowance;
 use crate::model::version::VersionId;
 use crate::model::{BucketName, Code, Result};
 
@@ -107,45 +108,48 @@ impl Limits {
 #[derive(Default)]
 pub(super) struct Reservation {
     held: Option<(Arc<Meter>, Amount)>,
-    /// For a body of unknown length, the most that fits.
-    pub room: Option<u64>,
-    /// What such a body came to.
-    pub written: u64,
+    /// For a body of unknown length, which takes its room as it arrives.
+    pub allowance: Option<Allowance>,
+    /// What that has taken.
+    taken: Arc<AtomicU64>,
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
         if let Some((meter, amount)) = &self.held {
+            let amount = Amount { bytes: amount.bytes + self.taken.load(Ordering::Relaxed), ..*amount };
             let usage = &mut *meter.usage.lock();
             usage.in_flight = Amount {
                 bytes: usage.in_flight.bytes - amount.bytes,
                 objects: usage.in_flight.objects - amount.objects,
             };
             for total in [&mut usage.stored, &mut usage.added] {
-                *total = Amount {
-                    bytes: total.bytes + amount.bytes.max(self.written),
-                    objects: total.objects + amount.objects,
-                };
+                *total =
+                    Amount { bytes: total.bytes + amount.bytes, objects: total.objects + amount.objects };
             }
         }
     }
 }
 
 impl Meter {
-    /// Holds `wanted` if it fits once `freed` has gone, and gives the bytes that are then left.
-    fn hold(&self, wanted: Amount, freed: Amount) -> Option<u64> {
+    /// Holds `wanted` if it fits once `freed` has gone.
+    fn hold(&self, wanted: Amount, freed: Amount) -> bool {
         let mut usage = self.usage.lock();
         let left = |limit: Option<u64>, of: fn(Amount) -> u64| {
             let taken = (of(usage.stored) + of(usage.in_flight)).saturating_sub(of(freed));
             limit.map_or(Some(u64::MAX), |limit| limit.saturating_sub(taken).checked_sub(of(wanted)))
         };
-        let room = left(self.quota.max_objects, |amount| amount.objects)
-            .and(left(self.quota.max_bytes, |amount| amount.bytes))?;
+        if left(self.quota.max_objects, |amount| amount.objects)
+            .and(left(self.quota.max_bytes, |amount| amount.bytes))
+            .is_none()
+        {
+            return false;
+        }
         usage.in_flight = Amount {
             bytes: usage.in_flight.bytes + wanted.bytes,
             objects: usage.in_flight.objects + wanted.objects,
         };
-        Some(room)
+        true
     }
 
     /// Counts the bucket if `is_due` says so of the last count's age and duration.
@@ -218,8 +222,8 @@ pub(super) async fn reserve(
     };
     let wanted = Amount { bytes: bytes.unwrap_or(0), objects: creates.into() };
     meter.count_if(service, &place.bucket, |age, _| age > RECOUNT).await?;
-    let mut room = bytes.and_then(|_| meter.hold(wanted, Amount::default()));
-    if room.is_none() {
+    let mut freed = Amount::default();
+    if bytes.is_none() || !meter.hold(wanted, freed) {
         // The figure may be too high. A large bucket spends at most a tenth of the time being counted.
         meter
             .count_if(service, &place.bucket, |age, took| took < Duration::from_millis(50) || age > took * 10)
@@ -227,11 +231,22 @@ pub(super) async fn reserve(
         let (backend, id) = service.locate(place)?;
         let replaced =
             if creates && id.versioning.is_none() { backend.open(&id, Want::default()).await? } else { None };
-        room = meter.hold(
-            wanted,
-            replaced.map_or(Amount::default(), |old| Amount { bytes: old.info.size, objects: 1 }),
-        );
+        freed = replaced.map_or(freed, |old| Amount { bytes: old.info.size, objects: 1 });
+        if !meter.hold(wanted, freed) {
+            return Err(Code::QuotaExceeded.into());
+        }
     }
-    let room = room.ok_or(Code::QuotaExceeded)?;
-    Ok(Reservation { held: Some((meter.clone(), wanted)), room: bytes.is_none().then_some(room), written: 0 })
+    let taken = Arc::<AtomicU64>::default();
+    let (quota, tally) = (meter.clone(), taken.clone());
+    let take = move |bytes| {
+        quota
+            .hold(Amount { bytes, objects: 0 }, freed)
+            .then(|| tally.fetch_add(bytes, Ordering::Relaxed))
+            .is_some()
+    };
+    Ok(Reservation {
+        held: Some((meter.clone(), wanted)),
+        allowance: bytes.is_none().then(|| Box::new(take) as Allowance),
+        taken,
+    })
 }

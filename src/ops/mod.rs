@@ -3,6 +3,7 @@
 mod admit;
 pub mod bucket;
 pub mod copy;
+pub mod delivery;
 pub mod features;
 mod limits;
 pub mod list;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use md5::{Digest, Md5};
 
 use super::object::NewObject;
-use super::{Service, limits, notify, object};
+use super::{Service, limits, notify, object, versioning};
 use crate::access::{Permit, Place};
 use crate::backend::Want;
 use crate::catalog::Bucket;
@@ -17,7 +17,7 @@ use crate::model::object::{Attributes, ObjectInfo, PartSummary};
 use crate::model::settings::notification::Event;
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
-use crate::model::upload::{Claims, Upload};
+use crate::model::upload::{Allowance, Claims, Upload};
 use crate::model::{Code, ETag, Result};
 
 pub async fn create(
@@ -68,12 +68,9 @@ pub async fn put_part(
     claims: Claims,
 ) -> Result<Part> {
     let mut reservation = limits::reserve(service, permit, claims.length, false).await?;
-    let part = store_part(service, permit, upload, number, bytes, claims, reservation.room).await?;
-    reservation.written = part.size;
-    Ok(part)
+    store_part(service, permit, upload, number, bytes, claims, reservation.allowance.take()).await
 }
 
-/// `room` is what the quota leaves for a part of unknown length.
 pub(super) async fn store_part(
     service: &Service,
     permit: &Permit<Place>,
@@ -81,7 +78,7 @@ pub(super) async fn store_part(
     number: u16,
     bytes: &mut dyn ByteStream,
     mut claims: Claims,
-    room: Option<u64>,
+    allowance: Option<Allowance>,
 ) -> Result<Part> {
     let (backend, id) = service.locate(permit)?;
     if let Some((expected, _)) = upload.checksum
@@ -93,7 +90,7 @@ pub(super) async fn store_part(
     }
     let shown = claims.algorithm.is_some();
     let mut body = Upload::new(bytes, claims)?;
-    body.confine(room);
+    body.confine(allowance);
     let part = backend.uploads().put_part(&id, upload, number, &mut body).await?;
     Ok(Part { checksum: part.checksum.filter(|_| shown), ..part })
 }
@@ -203,7 +200,14 @@ pub async fn complete(
             size,
             Timestamp::now(),
             etag,
-            Attributes { file: object::files(permit), ..pending.attributes },
+            Attributes {
+                file: object::files(permit),
+                retention: pending
+                    .attributes
+                    .retention
+                    .or_else(|| versioning::default_retention(&permit.bucket)),
+                ..pending.attributes
+            },
         )
     };
     object::precheck(service, permit, &request.conditions).await?;

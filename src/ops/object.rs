@@ -165,21 +165,21 @@ pub async fn put(
     let event = if permit.provenance.posted { Event::Post } else { Event::Put };
     notify::check_room(service, permit, &[event])?;
     let mut reservation = limits::reserve(service, permit, body.claims().length, true).await?;
-    body.confine(reservation.room);
+    body.confine(reservation.allowance.take());
     let info = backend.put(&id, body, attributes, conditions).await?;
-    reservation.written = info.size;
+
     notify::emit(service, permit, event, Some(&info), None).map(|()| info)
 }
 
-/// `mfa` is the value of `x-amz-mfa`.
 pub async fn delete(
     service: &Service,
     permit: &Permit<Place>,
     conditions: WriteConditions,
-    mfa: Option<&str>,
+    mfa: Option<versioning::SecondFactor>,
 ) -> Result<Deleted> {
-    if permit.version.is_some() && permit.bucket.settings.mfa_delete == Some(Status::Enabled) {
-        versioning::check_mfa(permit.caller(), &permit.bucket, mfa)?;
+    if permit.version.is_some() && permit.bucket.settings.mfa_delete == Some(Status::Enabled) && mfa.is_none()
+    {
+        return Err(Code::AccessDenied.into());
     }
     let events = match permit.provenance.id {
         Some(_) => [Event::Delete, Event::DeleteMarkerCreated],

@@ -33,7 +33,7 @@ fn totp(secret: &[u8], step: i64) -> String {
 }
 
 /// `header` is the value of `x-amz-mfa`: the device's serial number, a space, and its code.
-pub(super) fn check_mfa(caller: Option<&Identity>, bucket: &Bucket, header: Option<&str>) -> Result<()> {
+fn check_mfa(caller: Option<&Identity>, bucket: &Bucket, header: Option<&str>) -> Result<()> {
     static GUESSES: LazyLock<Mutex<HashMap<AccountId, (Instant, u32)>>> = LazyLock::new(Mutex::default);
     let header =
         header.ok_or_else(|| Code::AccessDenied.with("Mfa Authentication must be used for this request"))?;
@@ -140,14 +140,18 @@ fn check_date(retention: Option<Retention>) -> Result<()> {
     }
 }
 
+/// An upstream applies its own.
+pub(super) fn default_retention(bucket: &Bucket) -> Option<Retention> {
+    bucket.settings.object_lock.filter(|_| !bucket.remote)?.default_retention()
+}
+
 /// Checks the lock that a new object asks for, or gives it the bucket's default.
 pub(super) fn lock_new_object(bucket: &Bucket, attributes: &mut Attributes) -> Result<()> {
     if attributes.retention.is_some() || attributes.legal_hold.is_some() {
         require_lock(bucket)?;
         check_date(attributes.retention)?;
     }
-    let default = || bucket.settings.object_lock.filter(|_| !bucket.remote)?.default_retention();
-    attributes.retention = attributes.retention.or_else(default);
+    attributes.retention = attributes.retention.or_else(|| default_retention(bucket));
     Ok(())
 }
 
@@ -178,6 +182,21 @@ pub async fn set_legal_hold(
         Ok(())
     })
     .await
+}
+
+/// Proof that a request may destroy versions in a bucket with MFA delete.
+#[derive(Clone, Copy)]
+pub struct SecondFactor(());
+
+/// Checks the code of a delete, once however many keys it has. `destroys` says whether it names any version.
+pub fn second_factor(
+    caller: Option<&Identity>,
+    bucket: &Bucket,
+    header: Option<&str>,
+    destroys: bool,
+) -> Result<Option<SecondFactor>> {
+    let needed = bucket.settings.mfa_delete == Some(Status::Enabled) && (destroys || header.is_some());
+    needed.then(|| check_mfa(caller, bucket, header).map(SecondFactor)).transpose()
 }
 
 #[cfg(test)]

@@ -1,19 +1,24 @@
 //! Connections to another server: names, the pool, deadlines, and answers as streams.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::HeaderMap;
+use parking_lot::Mutex;
 use pingora_core::connectors::ConnectorOptions;
 use pingora_core::connectors::http::v1::Connector;
+use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::RequestHeader;
+use tokio::io::AsyncReadExt;
 
 use crate::config::Endpoint;
 use crate::model::stream::ByteStream;
@@ -30,6 +35,12 @@ pub fn bad_gateway(cause: impl std::fmt::Display) -> S3Error {
     Code::BadGateway.error().because(cause)
 }
 
+struct Idle {
+    peer: Arc<HttpPeer>,
+    stream: Stream,
+    since: Instant,
+}
+
 pub struct Transport {
     connector: Connector,
     tls: bool,
@@ -38,6 +49,8 @@ pub struct Transport {
     peers: moka::sync::Cache<String, Arc<[Arc<HttpPeer>]>>,
     /// Which of a name's addresses is in use. It moves on when one fails.
     turn: AtomicUsize,
+    /// Newest last. pingora's own pool costs a task, a timer and two system calls for each use.
+    idle: Mutex<VecDeque<Idle>>,
 }
 
 impl Transport {
@@ -58,20 +71,25 @@ impl Transport {
             timeout,
             peers: moka::sync::Cache::builder().max_capacity(1024).time_to_live(NAME_LIFE).build(),
             turn: AtomicUsize::new(0),
+            idle: Mutex::default(),
         }))
     }
 
     /// Runs one step of an exchange within the deadline. pingora's messages can quote a head, so only their type
     /// is kept.
-    async fn step<T>(&self, what: &str, step: impl Future<Output = pingora_core::Result<T>>) -> Result<T> {
-        match tokio::time::timeout(self.timeout, step).await {
+    fn step<T>(
+        &self,
+        what: &str,
+        step: impl Future<Output = pingora_core::Result<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        tokio::time::timeout(self.timeout, step).map(move |outcome| match outcome {
             Ok(done) => done.map_err(|error| {
                 bad_gateway(format_args!("{what} the upstream: {}", error.etype().as_str()))
             }),
             Err(_) => {
                 Err(Code::GatewayTimeout.error().because(format_args!("{what} the upstream: timed out")))
             }
-        }
+        })
     }
 
     async fn peers(&self, name: &str) -> Result<Arc<[Arc<HttpPeer>]>> {
@@ -96,21 +114,43 @@ impl Transport {
         Ok(peers)
     }
 
+    /// An idle connection to `name` that the other side has neither closed nor written to.
+    fn reuse(&self, name: &str) -> Option<Idle> {
+        let mut idle = self.idle.lock();
+        loop {
+            let at = idle.iter().rposition(|idle| idle.peer.sni == name)?;
+            let mut found = idle.remove(at)?;
+            if found.since.elapsed() < IDLE && found.stream.read(&mut [0]).now_or_never().is_none() {
+                return Some(found);
+            }
+        }
+    }
+
+    fn keep(&self, peer: Arc<HttpPeer>, stream: Stream) {
+        let (mut idle, since) = (self.idle.lock(), Instant::now());
+        while idle.len() >= POOLED || idle.front().is_some_and(|oldest| since - oldest.since > IDLE) {
+            idle.pop_front();
+        }
+        idle.push_back(Idle { peer, stream, since });
+    }
+
     /// Sends a head to the host `name`.
     pub async fn begin(self: &Arc<Self>, name: &str, head: RequestHeader) -> Result<Exchange> {
+        let (peer, mut session) = match self.reuse(name) {
+            Some(idle) => (idle.peer, Box::new(HttpSession::new(idle.stream))),
+            None => Box::pin(self.connect(name)).await?,
+        };
+        self.step("writing to", session.write_request_header(Box::new(head))).await?;
+        Ok(Exchange { transport: self.clone(), peer, session })
+    }
+
+    async fn connect(&self, name: &str) -> Result<(Arc<HttpPeer>, Box<HttpSession>)> {
         let peers = self.peers(name).await?;
         let mut failure = None;
         for _ in 0..peers.len().min(4) {
             let peer = &peers[self.turn.load(Ordering::Relaxed) % peers.len()];
             match self.step("connecting to", self.connector.get_http_session(&**peer)).await {
-                Ok((mut session, _)) => {
-                    self.step("writing to", session.write_request_header(Box::new(head))).await?;
-                    return Ok(Exchange {
-                        transport: self.clone(),
-                        peer: peer.clone(),
-                        session: Box::new(session),
-                    });
-                }
+                Ok((session, _)) => return Ok((peer.clone(), Box::new(session))),
                 Err(error) => failure = Some(error),
             }
             self.turn.fetch_add(1, Ordering::Relaxed);
@@ -176,10 +216,13 @@ impl Reply {
     }
 
     async fn release_if_done(&mut self) {
-        if let Some(Exchange { transport, peer, session }) =
+        if let Some(Exchange { transport, peer, mut session }) =
             self.exchange.take_if(|exchange| exchange.session.is_body_done())
         {
-            transport.connector.release_http_session(*session, &*peer, Some(IDLE)).await;
+            session.respect_keepalive();
+            if let Some(stream) = Box::pin(session.reuse()).await {
+                transport.keep(peer, stream);
+            }
         }
     }
 }

@@ -191,10 +191,10 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         let own = [
             "BATCH.DELETE.OBJECT",
             &key,
-            "-",
+            "\"-\"",
             &status,
             also.error.map_or("-", Code::name),
-            "- - - - - -",
+            "- - - - \"-\" \"-\"",
             &version,
         ];
         line.extend(["\n", &[&fields[..6], &own, &fields[18..]].concat().join(" ")]);

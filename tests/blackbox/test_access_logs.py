@@ -162,7 +162,7 @@ def test_an_invalid_target_leaves_the_old_one(site):
     payer = {"RequestPaymentConfiguration": {"Payer": "Requester"}}
     s3.put_bucket_request_payment(Bucket=paid.name, **payer)
     log_to(s3, source, target.name)
-    for invalid in "no-such-bucket", site.new_bucket(BOB), paid.name:
+    for invalid in "no-such-bucket", site.new_bucket(BOB), paid.name, site.new_bucket():
         with s3_error(400, "InvalidTargetBucketForLogging"):
             log_to(s3, source, invalid)
     with s3_error(400):
@@ -170,6 +170,34 @@ def test_an_invalid_target_leaves_the_old_one(site):
     assert s3.get_bucket_logging(Bucket=source)["LoggingEnabled"]["TargetBucket"] == target.name
     s3.put_bucket_logging(Bucket=source, BucketLoggingStatus={})
     assert "LoggingEnabled" not in s3.get_bucket_logging(Bucket=source)
+
+
+def test_each_key_of_a_batch_delete_has_a_line(site):
+    box, s3 = site.bucket().fill("a"), site.client()
+    answer = s3.delete_objects(Bucket=box.name, Delete={"Objects": [{"Key": "a"}, {"Key": "b c"}]})
+    in_file(site, box.ask(ALICE, "GET"))
+    lines = (site.directory / "access.log").read_text().splitlines()
+    own = [line for line in lines if answer["ResponseMetadata"]["RequestId"] in line]
+    records = parse("\n".join([*own, ""]))
+    assert [(record["operation"], record["key"], record["status"]) for record in records] == [
+        ("REST.POST.MULTI_OBJECT_DELETE", "-", "200"),
+        ("BATCH.DELETE.OBJECT", "a", "204"),
+        ("BATCH.DELETE.OBJECT", "b%20c", "204"),
+    ]
+
+
+def test_lines_that_wait_do_not_go_to_the_next_owner_of_a_name(tmp_path):
+    with Site(tmp_path, tables='[access_log]\ninterval = "1h"\n') as site:
+        for account, name in (ALICE, "alices-logs"), (BOB, "bobs-logs"):
+            s3 = site.client(account)
+            s3.create_bucket(Bucket=name, ACL="log-delivery-write")
+            s3.create_bucket(Bucket="source")
+            log_to(s3, "source", name)
+            s3.delete_object(Bucket="source", Key=f"secret-of-{account.name}")
+            if account is ALICE:
+                s3.delete_bucket(Bucket="source")
+    delivered = "".join(path.read_text() for path in (site.root / "bobs-logs/logs").iterdir())
+    assert "secret-of-bob" in delivered and "secret-of-alice" not in delivered
 
 
 def test_a_shutdown_delivers_the_lines_that_wait(tmp_path):

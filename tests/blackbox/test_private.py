@@ -194,6 +194,7 @@ def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_no
     assert sorted(names) == sorted(CALLS), "each row of the operation table needs a call here"
     with Site(tmp_path) as site:
         box = furnished(site)
+        site.example.must(ALICE, "PUT ?acl", acl="log-delivery-write")
 
         def state():
             reads = [name for name in names if re.match("Get(?!Session)|List", name)]

@@ -449,7 +449,14 @@ def billed(shop):
 def test_the_three_formats_say_the_same(billed, prices, flags):
     billed.configure(tables=USERS + prices)
     found = rows(billed, *flags)
-    columns = {"payer", "payer_id", "bucket", "operation", *COUNTS, *(["cost", "currency", "hour"] if prices else [])}
+    columns = {
+        "payer",
+        "payer_id",
+        "bucket",
+        "operation",
+        *COUNTS,
+        *(["cost", "currency", "hour"] if prices else []),
+    }
     assert {frozenset(row) for row in found} == {frozenset(columns)}
     assert {(row["payer"], row["payer_id"]) for row in found} == {("alice", ALICE.id), ("bob", BOB.id)}
 

@@ -51,11 +51,11 @@ pub fn create(volume: &Volume, name: &str, files: FileOwnership) -> Result<()> {
     Ok(volume.sync_dir(root)?)
 }
 
-/// Removes a bucket that has no keys, with its empty directories and unfinished uploads. Of a bucket that is a
+/// Removes a bucket that has no keys or versions, with its empty directories and unfinished uploads. Of a bucket that is a
 /// symlink, only the link and our own files go.
 pub fn delete(volume: &Volume, name: &str, due: Instant) -> Result<()> {
     let bucket = volume.bucket(name)?;
-    if super::list::page(volume, &bucket, &ListQuery::default(), due)?.truncated {
+    if super::versions::page(volume, &bucket, &ListQuery::default(), None, due)?.truncated {
         return Err(Code::BucketNotEmpty.into());
     }
     let is_link =
@@ -63,7 +63,14 @@ pub fn delete(volume: &Volume, name: &str, due: Instant) -> Result<()> {
     let leftovers = if is_link { Vec::new() } else { survey(&bucket)? };
     let removed = (|| {
         if let Some(own) = confine::present(confine::open_dir(&bucket.fd, Path::new(layout::OWN)))? {
-            dirs::remove_tree(own, confine::split(Path::new(layout::UPLOADS)).1)?;
+            dirs::remove_tree(&own, confine::split(Path::new(layout::UPLOADS)).1)?;
+            if is_link {
+                confine::present(fs::unlinkat(
+                    own,
+                    confine::split(Path::new(layout::VERSIONED)).1,
+                    AtFlags::empty(),
+                ))?;
+            }
         }
         // Nothing is removed wholesale, so an object that arrives meanwhile makes this fail and survives.
         for (path, flags) in leftovers.iter().rev() {

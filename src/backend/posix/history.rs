@@ -62,7 +62,7 @@ pub struct History {
     pub path: PathBuf,
     /// Newest first.
     pub entries: Vec<Entry>,
-    /// Second links to the current version, which a crash between two steps left.
+    /// What a crash between two steps left: second links to the current version, and markers above them.
     echoes: Vec<Entry>,
     last_sequence: u64,
 }
@@ -83,7 +83,16 @@ impl History {
                 entry.id == found.info.version_id() && (entry.id != NULL || same_file(found))
             })
         };
-        let (echoes, mut entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(is_current);
+        // A marker above such a link never took effect, or its removal did.
+        let left_over = entries.iter().rposition(is_current).map_or(0, |at| at + 1);
+        let is_marker = |entry: &Entry| {
+            read::open_at(bucket, key, &path.join(&entry.name))
+                .is_ok_and(|found| found.is_some_and(|found| found.info.is_marker))
+        };
+        let (echoes, mut above): (Vec<_>, Vec<_>) =
+            entries.drain(..left_over).partition(|entry| is_current(entry) || is_marker(entry));
+        above.append(&mut entries);
+        let mut entries = above;
         // A file that someone else put there is a null version too. Only the newest can go by that id.
         let mut null_taken = current.is_some_and(|found| found.info.version.is_none());
         for entry in entries.iter_mut().filter(|entry| entry.id == NULL) {

@@ -19,6 +19,8 @@ pub const SIDECARS: &str = ".bucketgate-meta";
 pub const ESCAPED_KEYS: &str = ".bucketgate/keys";
 pub const UPLOADS: &str = ".bucketgate/uploads";
 pub const VERSIONS: &str = ".bucketgate/versions";
+/// Present once a bucket has had versioning.
+pub const VERSIONED: &str = ".bucketgate/versioned";
 
 /// Snapshot and system directories of NetApp, ZFS, CephFS, Btrfs, GPFS, Synology and QNAP.
 const FOREIGN: [&str; 10] = [

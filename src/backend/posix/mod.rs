@@ -37,7 +37,7 @@ use crate::model::listing::{ListQuery, Page};
 use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
-use crate::model::version::{Deleted, VersionId};
+use crate::model::version::{Deleted, VersionId, Versioning};
 use crate::model::{Code, Result, S3Error};
 
 /// How often a step is repeated when someone removes or replaces a directory under it.
@@ -194,6 +194,11 @@ impl Backend for Posix {
 
 #[async_trait]
 impl Versions for Posix {
+    async fn set_versioning(&self, bucket: &Source, _: Versioning) -> Result<()> {
+        let name = bucket.clone();
+        self.run(move |volume| versions::announce(volume, &volume.bucket(&name)?)).await
+    }
+
     async fn list(
         &self,
         bucket: &Source,

@@ -15,7 +15,7 @@ use super::read::{self, Found};
 use super::staging::Staged;
 use super::volume::Volume;
 use super::write::{self, Sealed};
-use super::{layout, meta};
+use super::{dirs, layout, meta};
 use crate::backend::ObjectId;
 use crate::backend::record::{Record, Stamp};
 use crate::model::condition::WriteConditions;
@@ -23,7 +23,37 @@ use crate::model::listing::{ListQuery, Page};
 use crate::model::object::{Attributes, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::version::{Deleted, NULL, VersionId, Versioning};
-use crate::model::{ETag, Result};
+use crate::model::{Code, ETag, Result};
+
+/// Notes on disk that a bucket has versions, for the requests and gateways that have not heard of it yet.
+pub fn announce(volume: &Volume, bucket: &BucketDir) -> Result<()> {
+    let (parent, name) = confine::split(Path::new(layout::VERSIONED));
+    let blocked = || std::io::Error::other("something that is not ours is in the way of .bucketgate");
+    let (dir, _) = dirs::ensure(volume, bucket, parent, Default::default())?.ok_or_else(blocked)?;
+    Staged::unnamed(dir.try_clone()?)?.rename(&dir, name)?;
+    Ok(volume.sync_dir(dir)?)
+}
+
+/// Whether a change to `id` must keep versions. A key that passes a symlink to a directory is then refused: its
+/// file is a version in another key's history, and under that key's locks.
+pub fn apply_to(bucket: &BucketDir, id: &ObjectId) -> Result<bool> {
+    let announced = || {
+        confine::present(confine::open(
+            &bucket.fd,
+            Path::new(layout::VERSIONED),
+            fs::OFlags::PATH,
+            confine::Wait::Allowed,
+        ))
+    };
+    if id.versioning.is_none() && announced()?.is_none() {
+        return Ok(false);
+    }
+    match layout::plain_path(&id.key).map(|path| confine::open_dir(&bucket.fd, confine::split(&path).0)) {
+        Some(Err(rustix::io::Errno::LOOP)) => Err(Code::AccessDenied
+            .with("In a bucket with versions, a key cannot be changed through a symlink to a directory.")),
+        _ => Ok(true),
+    }
+}
 
 /// The id of a version that is written now.
 pub fn next_version(id: &ObjectId) -> Result<Option<String>> {
@@ -99,6 +129,12 @@ pub fn make_way(
 ) -> Result<Displaced> {
     let mut history = History::read(bucket, key, current)?;
     let displaced = history.position(NULL).filter(|_| null).map(|at| history.entries[at].clone());
+    // A request can be older than the bucket's lock.
+    let doomed = displaced.as_ref().map(|entry| history.open(bucket, key, entry)).transpose()?.flatten();
+    for found in doomed.iter().chain(current.filter(|found| null && found.info.version.is_none())) {
+        found.info.attributes.check_unlocked(false)?;
+    }
+    drop(doomed);
     match current {
         Some(current) if !null || current.info.version.is_some() => {
             keep(volume, bucket, key, &mut history, current)?
@@ -126,23 +162,25 @@ pub fn mark_deleted(
 }
 
 /// Makes an old version the current one, in place of any that is. `false` if it is a marker, which stays.
+/// `at` is its place in the history; what is above it goes.
 fn promote(
     volume: &Volume,
     bucket: &BucketDir,
     key: &str,
     history: &History,
-    entry: Option<&Entry>,
+    at: usize,
     replaced: Option<Record>,
 ) -> Result<bool> {
+    let entry = history.entries.get(at);
     let opened = entry.map(|entry| history.open(bucket, key, entry)).transpose()?.flatten();
-    let Some((entry, found)) = entry.zip(opened).filter(|(_, found)| !found.info.is_marker) else {
+    let Some(found) = opened.filter(|found| !found.info.is_marker) else {
         return Ok(false);
     };
     let (dir, info) = (
         confine::open_dir(&bucket.fd, &history.path)?,
         ObjectInfo { noncurrent_since: None, ..found.info.clone() },
     );
-    let sealed = match Staged::second_link(dir.try_clone()?, &entry.name, found.file.try_clone()?) {
+    let sealed = match Staged::second_link(dir, &history.entries[at].name, found.file.try_clone()?) {
         Ok(staged) => {
             Sealed { staged, record: Record::new(Stamp::of(&found.stat), &info), in_xattr: !found.in_sidecar }
         }
@@ -154,7 +192,7 @@ fn promote(
     };
     drop(found);
     volume.sync_dir(write::place(volume, bucket, key, sealed, &info, replaced, false)?)?;
-    history.remove(volume, bucket, entry).map(|()| true)
+    history.entries[..=at].iter().try_for_each(|entry| history.remove(volume, bucket, entry)).map(|()| true)
 }
 
 /// Destroys one version. If it was the newest, the one before it takes its place.
@@ -179,7 +217,7 @@ pub fn destroy(
         let replaced = Record::new(Stamp::of(&found.stat), &found.info);
         drop(current);
         history.silence(volume, bucket)?;
-        if !promote(volume, bucket, key, &history, history.entries.first(), Some(replaced))? {
+        if !promote(volume, bucket, key, &history, 0, Some(replaced))? {
             write::remove_current(volume, bucket, key)?;
         }
     } else if let Some(at) = history.position(wanted)
@@ -187,10 +225,10 @@ pub fn destroy(
     {
         check(&info)?;
         deleted.is_marker = info.is_marker;
-        if at == 0 && info.is_marker && current.is_none() {
-            promote(volume, bucket, key, &history, history.entries.get(1), None)?;
+        let uncovers = at == 0 && info.is_marker && current.is_none();
+        if !(uncovers && promote(volume, bucket, key, &history, 1, None)?) {
+            history.remove(volume, bucket, &history.entries[at])?;
         }
-        history.remove(volume, bucket, &history.entries[at])?;
     }
     Ok(deleted)
 }
@@ -204,7 +242,7 @@ fn list_key(
     limit: usize,
 ) -> Result<bool> {
     let current = match read::find(bucket, key) {
-        Err(error) if error.code() == crate::model::Code::AccessDenied => None,
+        Err(error) if error.code() == Code::AccessDenied => None,
         found => found?,
     };
     let history = History::read(bucket, key, current.as_ref())?;

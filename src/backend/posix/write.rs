@@ -147,7 +147,8 @@ pub fn put_at_once(
         return Ok(true);
     }
     let Ok(lock) = KeyLock::take(&bucket, id, Wait::Never) else { return Ok(false) };
-    commit(volume, &bucket, id, (sealed, lock), info, conditions).map(|()| true)
+    commit(volume, &bucket, id, (sealed, lock), info, conditions, versions::apply_to(&bucket, id)?)
+        .map(|()| true)
 }
 
 /// Makes a staged file the object `id`.
@@ -161,7 +162,8 @@ pub fn publish(
 ) -> Result<ObjectInfo> {
     (info.modified, info.version) = (Timestamp::now(), versions::next_version(id)?);
     let sealed = seal(volume, staged, &info, None)?;
-    commit(volume, bucket, id, (sealed, KeyLock::take(bucket, id, Wait::Allowed)?), &info, conditions)?;
+    let lock = KeyLock::take(bucket, id, Wait::Allowed)?;
+    commit(volume, bucket, id, (sealed, lock), &info, conditions, versions::apply_to(bucket, id)?)?;
     Ok(info)
 }
 
@@ -172,9 +174,10 @@ fn commit(
     (sealed, lock): (Sealed, KeyLock),
     info: &ObjectInfo,
     conditions: &WriteConditions,
+    versioned: bool,
 ) -> Result<()> {
     let mut current = None;
-    let (versioned, blind) = (id.versioning.is_some(), id.versioning.is_none() && conditions.is_empty());
+    let blind = !versioned && conditions.is_empty();
     if !blind || !sealed.in_xattr {
         current = match read::find(bucket, &id.key) {
             // A file that we may not read can still be replaced.
@@ -297,13 +300,14 @@ fn remove(volume: &Volume, bucket: &BucketDir, slot: &Slot) -> Result<()> {
 pub fn delete(volume: &Volume, id: &ObjectId, conditions: &WriteConditions) -> Result<Deleted> {
     let bucket = volume.bucket(&id.bucket)?;
     let _lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
+    let versioned = versions::apply_to(&bucket, id)?;
     if let Some(version) = &id.version {
         return versions::destroy(volume, &bucket, &id.key, version, conditions);
     }
-    if !conditions.is_empty() || id.versioning.is_some() {
+    if !conditions.is_empty() || versioned {
         let current = read::find(&bucket, &id.key)?;
         current.iter().try_for_each(|current| conditions.check(Some(&current.info)))?;
-        if id.versioning.is_some() {
+        if versioned {
             return versions::mark_deleted(volume, &bucket, id, current);
         } else if current.is_none() {
             return Ok(Deleted::default());
@@ -330,6 +334,7 @@ pub fn amend(
 ) -> Result<ObjectInfo> {
     let bucket = volume.bucket(&id.bucket)?;
     let lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
+    versions::apply_to(&bucket, id)?;
     let mut found =
         history::find_id(&bucket, id)?.filter(|found| !found.info.is_marker).ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
@@ -342,10 +347,11 @@ pub fn amend(
         commit(
             volume,
             &bucket,
-            &ObjectId::new(id.bucket.clone(), id.key.clone()),
+            id,
             (seal(volume, staged, &found.info, None)?, lock),
             &found.info,
             &WriteConditions::default(),
+            false,
         )?;
         return Ok(found.info);
     }

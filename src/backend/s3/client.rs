@@ -181,7 +181,7 @@ impl Client {
         *sent = true;
         let reply = match exchange.write(&request.body).await {
             Ok(()) => exchange.reply().await?,
-            Err(error) => exchange.early_reply().await.map_err(|_| error)?,
+            Err(error) => Box::pin(exchange.early_reply()).await.map_err(|_| error)?,
         };
         if reply.status < 500 {
             self.literal.get_or_init(|| matches!(reply.header(SERVER), Some("AmazonS3" | "bucketgate")));

@@ -71,7 +71,7 @@ pub async fn open(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Resul
 }
 
 async fn fetch(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Result<Option<Object>> {
-    let head = || ask(client, &remote, Method::HEAD, Extent::Nothing, want.version);
+    let head = || Box::pin(ask(client, &remote, Method::HEAD, Extent::Nothing, want.version));
     let (reply, mut fetched) = match want.extent {
         Extent::Nothing | Extent::PartList => (head().await?, false),
         extent => match ask(client, &remote, Method::GET, extent, want.version).await {
@@ -88,13 +88,13 @@ async fn fetch(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Result<O
         headers::extent(&reply).ok_or_else(|| bad_gateway("the upstream's answer has no valid length"))?;
     let mut info = headers::read(&reply, &remote.key, size)?;
     if want.tags {
-        match read_tags(client, &remote).await {
+        match Box::pin(read_tags(client, &remote)).await {
             Err(error) if error.code() == Code::NoSuchKey => return Ok(None),
             tags => (info.attributes.tags, info.unread_tags) = (tags?, None),
         }
     }
     if want.extent == Extent::PartList && info.etag.bare().contains('-') {
-        info.parts = read_parts(client, &remote).await?;
+        info.parts = Box::pin(read_parts(client, &remote)).await?;
     }
     let count = reply.header("x-amz-mp-parts-count").and_then(|count| count.parse().ok());
     let part = count.filter(|_| fetched && matches!(want.extent, Extent::Part(_)));

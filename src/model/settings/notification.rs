@@ -53,8 +53,10 @@ impl Event {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "PascalCase", default)]
+#[serde(rename_all = "PascalCase", default, deny_unknown_fields)]
 pub struct Notifications {
+    #[serde(rename = "@xmlns", default, skip_serializing)]
+    _namespace: serde::de::IgnoredAny,
     topic_configuration: Vec<Rule>,
     queue_configuration: Vec<Rule>,
     cloud_function_configuration: Vec<Rule>,

@@ -7,8 +7,10 @@ use crate::model::{Code, ObjectKey, Result, uri};
 const MAX_RULES: usize = 50;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "PascalCase")]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
 pub struct Website {
+    #[serde(rename = "@xmlns", default, skip_serializing)]
+    _namespace: serde::de::IgnoredAny,
     #[serde(skip_serializing_if = "Option::is_none")]
     redirect_all_requests_to: Option<Redirect>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -15,6 +15,7 @@ use crate::model::time::parse_http_date;
 use crate::model::version::{Deleted, VersionId};
 use crate::model::xml::{self, Xml};
 use crate::model::{Code, ObjectKey, Result};
+use crate::ops::versioning::{SecondFactor, second_factor};
 use crate::ops::{self, Requester, with_fact};
 use crate::policy::Key;
 use crate::record::access_log::Also;
@@ -32,8 +33,13 @@ pub async fn one(call: &Call<'_>) -> Result<Response> {
         bypass_governance: versioning::bypasses(call, &permit),
         ..params::write_conditions(call.head)?
     };
-    let deleted =
-        ops::object::delete(call.service(), &permit, conditions, call.head.header("x-amz-mfa")).await?;
+    let mfa = second_factor(
+        permit.caller(),
+        &permit.bucket,
+        call.head.header("x-amz-mfa"),
+        permit.version.is_some(),
+    )?;
+    let deleted = ops::object::delete(call.service(), &permit, conditions, mfa).await?;
     let mut response = Response::new(204);
     deleted.version.iter().for_each(|version| response.header("x-amz-version-id", version));
     call.requester.trace.object.get_or_init(|| (None, deleted.version));
@@ -76,7 +82,15 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     if request.object.len() > MAX_KEYS {
         return Err(xml::malformed("a request may name at most 1000 objects"));
     }
-    let deletes: Vec<_> = request.object.iter().map(|object| delete(call, &bucket, object)).collect();
+    let destroys =
+        request.object.iter().any(|object| object.version_id.as_ref().is_some_and(|id| !id.is_empty()));
+    let mfa = second_factor(
+        call.requester.identity.map(|caller| &**caller),
+        &bucket,
+        call.head.header("x-amz-mfa"),
+        destroys,
+    )?;
+    let deletes: Vec<_> = request.object.iter().map(|object| delete(call, &bucket, object, mfa)).collect();
     let results: Vec<Result<Deleted>> = stream::iter(deletes).buffered(AT_ONCE).collect().await;
     if bucket.settings.logging.is_some() || call.service().config.access_log.file.is_some() {
         let also = |(object, result): (&ObjectIdentifier, &Result<Deleted>)| {
@@ -96,7 +110,8 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
         .collect();
     if let Some(first) = denials.first() {
         if denials.len() == results.len()
-            && call.requester.identity.is_none_or(|caller| caller.account.id != bucket.owner)
+            && (bucket.read_only
+                || call.requester.identity.is_none_or(|caller| caller.account.id != bucket.owner))
         {
             return Err((*first).clone());
         }
@@ -120,7 +135,12 @@ pub async fn many(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     })))
 }
 
-async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier) -> Result<Deleted> {
+async fn delete(
+    call: &Call<'_>,
+    bucket: &Arc<Bucket>,
+    object: &ObjectIdentifier,
+    mfa: Option<SecondFactor>,
+) -> Result<Deleted> {
     let version = object.version_id.as_deref().filter(|id| !id.is_empty());
     let versioned = with_fact(call.requester.facts, Key::VersionId, version);
     let facts = with_fact(&versioned, Key::WriteHeader("if-match"), object.e_tag.as_deref());
@@ -143,5 +163,5 @@ async fn delete(call: &Call<'_>, bucket: &Arc<Bucket>, object: &ObjectIdentifier
         bypass_governance: versioning::bypasses(call, &place),
         if_modified_at: object.last_modified_time.as_ref().map(time).transpose()?,
     };
-    ops::object::delete(call.service(), &permit, conditions, call.head.header("x-amz-mfa")).await
+    ops::object::delete(call.service(), &permit, conditions, mfa).await
 }

@@ -83,8 +83,10 @@ pub async fn set_notifications(call: &Call<'_>, body: &mut dyn ByteStream) -> Re
 }
 
 #[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
 struct LoggingStatus {
+    #[serde(rename = "@xmlns", default, skip_serializing)]
+    _namespace: serde::de::IgnoredAny,
     logging_enabled: Option<LoggingEnabled>,
 }
 

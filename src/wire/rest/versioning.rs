@@ -63,8 +63,10 @@ pub async fn retention(call: &Call<'_>) -> Result<Response> {
 }
 
 #[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
 struct WantedRetention {
+    #[serde(rename = "@xmlns", default, skip_serializing)]
+    _namespace: serde::de::IgnoredAny,
     mode: Option<RetentionMode>,
     retain_until_date: Option<Timestamp>,
 }
