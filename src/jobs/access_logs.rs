@@ -22,11 +22,14 @@ pub async fn deliver(service: &Arc<Service>, due: bool) -> Result<()> {
     let _one_at_a_time = DELIVERING.lock().await;
     let pending = access_log::take(due);
     for (source, lines) in pending.buckets {
-        match store(service, &source.0, source.1, &lines).await {
+        let lines = Bytes::from(lines);
+        match store(service, &source.0, source.1, lines.clone()).await {
             Ok(()) => {}
-            Err(cause) if cause.code().status() >= 500 => access_log::put_back(source, &lines),
+            Err(cause) if cause.code().status() >= 500 => {
+                access_log::put_back(source, &String::from_utf8_lossy(&lines))
+            }
             Err(cause) => {
-                metrics().dropped_log_lines.inc_by(lines.lines().count() as u64);
+                metrics().dropped_log_lines.inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
                 tracing::warn!(bucket = &*source.0, %cause, "the target bucket refused an access log");
             }
         }
@@ -46,7 +49,7 @@ pub async fn deliver(service: &Arc<Service>, due: bool) -> Result<()> {
     tokio::task::spawn_blocking(append).await.map_err(S3Error::internal)?.map_err(S3Error::internal)
 }
 
-async fn store(service: &Arc<Service>, source: &BucketName, day: i64, lines: &str) -> Result<()> {
+async fn store(service: &Arc<Service>, source: &BucketName, day: i64, mut lines: Bytes) -> Result<()> {
     let catalog = service.catalog.snapshot();
     let Some((bucket, logging)) =
         catalog.bucket(source).and_then(|bucket| Some((bucket, bucket.settings.logging.as_ref()?)))
@@ -55,8 +58,13 @@ async fn store(service: &Arc<Service>, source: &BucketName, day: i64, lines: &st
     };
     // The name may have passed to another account since. Each line starts with the owner that it was written for.
     let owner = catalog.directory.account(bucket.owner).map_or("", |account| &account.canonical_id);
-    let start = access_log::field(owner.as_bytes(), false) + " ";
-    let lines: String = lines.split_inclusive('\n').filter(|line| line.starts_with(&start)).collect();
+    let start = format!("{} ", access_log::field(owner.as_bytes(), false));
+    let mut starts = std::iter::once(0).chain(memchr::memchr_iter(b'\n', &lines).map(|at| at + 1));
+    if starts.any(|at| at < lines.len() && !lines[at..].starts_with(start.as_bytes())) {
+        let own =
+            lines.split_inclusive(|byte| *byte == b'\n').filter(|line| line.starts_with(start.as_bytes()));
+        lines = own.flatten().copied().collect();
+    }
     if lines.is_empty() {
         return Ok(());
     }
@@ -67,8 +75,7 @@ async fn store(service: &Arc<Service>, source: &BucketName, day: i64, lines: &st
         ..Attributes::default()
     };
     let claims = Claims { length: Some(lines.len() as u64), ..Claims::default() };
-    let mut bytes = Bytes::from(lines);
-    let mut body = Upload::new(&mut bytes, claims)?;
+    let mut body = Upload::new(&mut lines, claims)?;
     object::put(
         service,
         &permit,

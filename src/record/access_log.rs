@@ -1,7 +1,7 @@
 //! Server access logs, in Amazon's format. Lines gather here, and a job delivers them.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
-use std::fmt::Write;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -17,16 +17,30 @@ const MAX_PENDING: usize = 64 << 20;
 
 /// What only the log needs of a request. Every field is safe to write as it is.
 pub struct Details {
-    pub owner: String,
-    pub method: String,
-    pub request_line: String,
-    pub referer: String,
-    pub user_agent: String,
-    pub host: String,
+    /// The bucket's owner, the method, the request line, the referer, the user agent and the host, run together.
+    text: String,
+    ends: [usize; 6],
     pub website: bool,
     pub turnaround: Duration,
     pub to_bucket: bool,
     pub to_file: bool,
+}
+
+impl Details {
+    /// Each field is given in pieces. It goes nowhere yet.
+    pub fn new(fields: [&[&str]; 6], website: bool, turnaround: Duration) -> Self {
+        let mut text = String::with_capacity(256);
+        let ends = fields.map(|pieces| {
+            text.extend(pieces.iter().copied());
+            text.len()
+        });
+        Self { text, ends, website, turnaround, to_bucket: false, to_file: false }
+    }
+
+    fn fields(&self) -> [&str; 6] {
+        let mut start = 0;
+        self.ends.map(|end| &self.text[std::mem::replace(&mut start, end)..end])
+    }
 }
 
 /// One key of a DeleteObjects, which gets a line of its own.
@@ -37,10 +51,15 @@ pub struct Also {
 }
 
 /// Text that cannot end its field or its line. `-` stands for nothing.
-pub fn field(bytes: &[u8], quoted: bool) -> String {
+pub fn field(bytes: &[u8], quoted: bool) -> Cow<'_, str> {
     let plain =
         |byte: u8| (byte.is_ascii_graphic() && byte != b'"' && byte != b'\\') || (quoted && byte == b' ');
-    let mut text = String::with_capacity(bytes.len());
+    if let Some(text) = std::str::from_utf8(bytes).ok().filter(|_| {
+        (1..=4096).contains(&bytes.len()) && bytes.iter().fold(true, |all, byte| all & plain(*byte))
+    }) {
+        return text.into();
+    }
+    let mut text = String::new();
     for byte in bytes.iter().take(4096) {
         if plain(*byte) {
             text.push(char::from(*byte))
@@ -48,7 +67,7 @@ pub fn field(bytes: &[u8], quoted: bool) -> String {
             text.extend(["%", &hex::encode_upper([*byte])])
         }
     }
-    if text.is_empty() { "-".to_owned() } else { text }
+    if text.is_empty() { "-".into() } else { text.into() }
 }
 
 #[derive(Default)]
@@ -83,7 +102,7 @@ pub fn put_back(source: (BucketName, i64), lines: &str) {
 }
 
 /// The last word of an operation's name in the log.
-fn resource(op: Op) -> String {
+fn resource(op: Op) -> Cow<'static, str> {
     let row = op.row();
     match (op, row.subresource, row.target) {
         (Op::UploadPart | Op::UploadPartCopy, ..) => "PART",
@@ -111,11 +130,11 @@ fn resource(op: Op) -> String {
                 .collect();
         }
     }
-    .to_owned()
+    .into()
 }
 
-fn or_dash(number: Option<u64>) -> String {
-    number.map_or_else(|| "-".to_owned(), |number| number.to_string())
+fn or_dash(buffer: &mut itoa::Buffer, number: Option<u64>) -> &str {
+    number.map_or("-", |number| buffer.format(number))
 }
 
 fn bracketed(time: Timestamp) -> String {
@@ -134,13 +153,14 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         who if who.is_root => &caller.account.canonical_id,
         who => who.session_arn.unwrap_or(&caller.arn),
     });
-    let method =
-        if matches!(record.op, Some(Op::CopyObject | Op::UploadPartCopy)) { "COPY" } else { &details.method };
+    let [owner, method, request_line, referer, user_agent, host] = details.fields();
+    let [status, sent, size, total, turnaround] = &mut [itoa::Buffer::new(); 5];
+    let method = if matches!(record.op, Some(Op::CopyObject | Op::UploadPartCopy)) { "COPY" } else { method };
     let operation = [
         if details.website { "WEBSITE." } else { "REST." },
         method,
         ".",
-        &record.op.map_or("UNKNOWN".to_owned(), resource),
+        &record.op.map_or("UNKNOWN".into(), resource),
     ]
     .concat();
     let (version, place) = match record.signed {
@@ -154,9 +174,8 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         ),
         None => ("-", "-"),
     };
-    let quoted = |text: &str| ["\"", text, "\""].concat();
     let fields = [
-        details.owner.as_str(),
+        owner,
         &**bucket,
         &bracketed(record.time),
         &record.client.map_or_else(|| "-".to_owned(), |client| client.to_string()),
@@ -164,15 +183,15 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         record.id.as_str(),
         &operation,
         &record.key.as_deref().map_or("-".into(), uri::encode_path),
-        &quoted(&details.request_line),
-        &record.status.to_string(),
+        request_line,
+        status.format(record.status),
         record.error.as_ref().map_or("-", |error| error.code().name()),
-        &or_dash(Some(record.bytes_out).filter(|bytes| *bytes > 0)),
-        &or_dash(record.object.as_ref().and_then(|object| object.0)),
-        &elapsed.as_millis().to_string(),
-        &details.turnaround.as_millis().to_string(),
-        &quoted(&details.referer),
-        &quoted(&details.user_agent),
+        or_dash(sent, Some(record.bytes_out).filter(|bytes| *bytes > 0)),
+        or_dash(size, record.object.as_ref().and_then(|object| object.0)),
+        total.format(elapsed.as_millis() as u64),
+        turnaround.format(details.turnaround.as_millis() as u64),
+        referer,
+        user_agent,
         &field(record.object.as_ref().and_then(|object| object.1.as_deref()).unwrap_or("").as_bytes(), false),
         // Host id.
         "-",
@@ -180,7 +199,7 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         // Cipher suite.
         "-",
         place,
-        &details.host,
+        host,
         // TLS version, access point, and whether an ACL was needed.
         "- - -",
     ];
@@ -207,7 +226,7 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         .to_bucket
         .then(|| pending.buckets.entry((bucket.clone(), record.time.as_second() / 86_400)).or_default());
     for lines in for_bucket.into_iter().chain(details.to_file.then_some(&mut pending.file)) {
-        let _ = writeln!(lines, "{line}");
+        lines.extend([&line, "\n"]);
         pending.size += line.len() + 1;
     }
 }

@@ -55,25 +55,18 @@ impl Scene<'_> {
                 .map_or("", |account| &account.canonical_id);
             let header = |name| field(request.headers.get(name).map_or(b"", |value| value.as_bytes()), true);
             let method = field(request.method.as_str().as_bytes(), false);
-            record.access_log = Some(Box::new(Details {
-                owner: field(owner.as_bytes(), false),
-                request_line: [
-                    &method,
-                    " ",
-                    &field(redacted(request.target).as_bytes(), false),
-                    " ",
-                    request.version,
-                ]
-                .concat(),
-                method,
-                referer: header(REFERER),
-                user_agent: header(USER_AGENT),
-                host: field(self.origin.host.as_bytes(), false),
-                website: record.website,
-                turnaround: record.elapsed(),
-                to_bucket,
-                to_file,
-            }));
+            let target = redacted(request.target);
+            let fields: [&[&str]; 6] = [
+                &[&field(owner.as_bytes(), false)],
+                &[&method],
+                &["\"", &method, " ", &field(target.as_bytes(), false), " ", request.version, "\""],
+                &["\"", &header(REFERER), "\""],
+                &["\"", &header(USER_AGENT), "\""],
+                &[&field(self.origin.host.as_bytes(), false)],
+            ];
+            let mut details = Details::new(fields, record.website, record.elapsed());
+            (details.to_bucket, details.to_file) = (to_bucket, to_file);
+            record.access_log = Some(Box::new(details));
         }
     }
 }

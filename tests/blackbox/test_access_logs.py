@@ -196,6 +196,7 @@ def test_lines_that_wait_do_not_go_to_the_next_owner_of_a_name(tmp_path):
             s3.delete_object(Bucket="source", Key=f"secret-of-{account.name}")
             if account is ALICE:
                 s3.delete_bucket(Bucket="source")
+        site.restart()
     delivered = "".join(path.read_text() for path in (site.root / "bobs-logs/logs").iterdir())
     assert "secret-of-bob" in delivered and "secret-of-alice" not in delivered
 

@@ -181,7 +181,7 @@ def furnished(site):
     box.must(ALICE, "PUT ?tagging", tagging([("kept", "yes")]))
     box.must(ALICE, "PUT ?ownershipControls", ownership("ObjectWriter"))
     box.must(ALICE, "PUT ?publicAccessBlock", public_access_block("BlockPublicPolicy"))
-    box.govern(allow(to="alice"))
+    box.govern(allow(to="alice"), allow("PutObject", "/*", to={"Service": "logging.s3.amazonaws.com"}))
     box.upload = box.must(ALICE, "POST /k?uploads").text("UploadId")
     box.part = box.must(ALICE, f"PUT /k?partNumber=1&uploadId={box.upload}", "part")
     return box
@@ -194,7 +194,6 @@ def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_no
     assert sorted(names) == sorted(CALLS), "each row of the operation table needs a call here"
     with Site(tmp_path) as site:
         box = furnished(site)
-        site.example.must(ALICE, "PUT ?acl", acl="log-delivery-write")
 
         def state():
             reads = [name for name in names if re.match("Get(?!Session)|List", name)]

@@ -74,22 +74,29 @@ fn open_by_steps(dir: BorrowedFd<'_>, path: &Path, flags: OFlags) -> Result<Owne
     Err(Errno::NOENT)
 }
 
+pub fn stat(dir: impl AsFd, path: &Path, wait: Wait) -> Result<Stat> {
+    fs::fstat(open(dir, path, OFlags::PATH, wait)?)
+}
+
+/// Opens what was a regular file when it was examined, if it still is.
+pub fn open_examined(dir: impl AsFd, path: &Path, wait: Wait) -> Result<Option<(File, Stat)>> {
+    let fd = open(dir, path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY, wait)?;
+    fs::fstat(&fd).map(|stat| (kind(&stat) == FileType::RegularFile).then(|| (fd.into(), stat)))
+}
+
 /// Opens a regular file for reading; anything else is `NOENT`. It is examined first, since merely opening a
 /// FIFO or a device has effects.
 pub fn open_regular(dir: impl AsFd, path: &Path, wait: Wait) -> Result<(File, Stat)> {
-    let regular =
-        |fd: OwnedFd| fs::fstat(&fd).map(|stat| (kind(&stat) == FileType::RegularFile).then_some((fd, stat)));
     for _ in 0..MAX_OPENS {
-        let opened = regular(open(&dir, path, OFlags::PATH, wait)?).and_then(|examined| match examined {
-            Some(_) => regular(open(&dir, path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY, wait)?),
-            None => Ok(None),
+        let opened = fs::fstat(open(&dir, path, OFlags::PATH, wait)?).and_then(|stat| {
+            if kind(&stat) == FileType::RegularFile { open_examined(&dir, path, wait) } else { Ok(None) }
         });
         match opened {
             // Samba and the NFS server hold leases on files. Opening asks for one back, which takes a moment.
             Err(Errno::AGAIN) if wait == Wait::Allowed => std::thread::sleep(Duration::from_millis(50)),
             // On NFS and FUSE, a file that is replaced between its look-up and its opening seems to be gone.
             Err(Errno::NOENT | Errno::STALE) => {}
-            opened => return opened?.map(|(fd, stat)| (fd.into(), stat)).ok_or(Errno::NOENT),
+            opened => return opened?.ok_or(Errno::NOENT),
         }
     }
     Err(Errno::AGAIN)

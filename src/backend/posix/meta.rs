@@ -59,6 +59,11 @@ fn sidecar_path(file: &Path) -> PathBuf {
     [dir.as_os_str(), SIDECARS.as_ref(), name].iter().collect()
 }
 
+/// Whether it is known, without waiting, that the file at `path` has no sidecar.
+pub fn lacks_sidecar(dir: impl AsFd, path: &Path) -> bool {
+    matches!(confine::stat(dir, &sidecar_path(path), Wait::Never), Err(Errno::NOENT))
+}
+
 /// The record in the sidecar of the file at `path` beneath `dir`: the one for this stamp, or else the newest.
 pub fn read_sidecar(
     dir: impl AsFd,

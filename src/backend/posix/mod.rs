@@ -13,6 +13,7 @@ mod multipart;
 mod ownership;
 mod read;
 mod receive;
+mod recent;
 mod snapshot;
 mod staging;
 mod versions;
@@ -128,14 +129,17 @@ impl Backend for Posix {
             self.pool.observe(started);
         } else {
             let id = id.clone();
-            found = self.look(move |volume| history::find_id(&volume.bucket(&id.bucket)?, &id)).await?;
+            found = self
+                .look(move |volume| history::find_id(&volume.bucket(&id.bucket)?, &id))
+                .await?
+                .map(read::Found::hold);
         }
-        if let Some(marker) = found.take_if(|found| found.info.is_marker) {
+        if let Some((marker, _)) = found.take_if(|(found, _)| found.info.is_marker) {
             let error = S3Error::behind_marker(marker.info.version_id(), id.version.is_some());
             self.pool.discard(marker.file);
             return if want.markers { Err(error) } else { Ok(None) };
         }
-        Ok(found.map(|found| found.into_object(&self.volume, &self.pool, id)))
+        Ok(found.map(|(found, device)| found.into_object(device, &self.volume, &self.pool, id)))
     }
 
     async fn put(

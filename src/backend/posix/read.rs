@@ -9,10 +9,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use rustix::fs::{self, OFlags, Stat};
+use rustix::fs::{self, FileType, Stat};
 use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait, present};
+use super::recent::Held;
 use super::volume::{Medium, Volume};
 use super::{layout, meta};
 use crate::backend::pool::Pool;
@@ -38,12 +39,19 @@ pub struct Found {
     pub path: PathBuf,
     pub info: ObjectInfo,
     pub in_sidecar: bool,
+    pub in_xattr: bool,
 }
 
-fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::Result<Found> {
+fn open_described(
+    dir: impl AsFd,
+    key: &str,
+    path: PathBuf,
+    wait: Wait,
+    mut opened: Option<(File, Stat)>,
+) -> io::Result<Found> {
     let mut attempts = 0;
     loop {
-        let (file, stat) = confine::open_regular(&dir, &path, wait)?;
+        let (file, stat) = opened.take().map_or_else(|| confine::open_regular(&dir, &path, wait), Ok)?;
         let stamp = Stamp::of(&stat);
         let mut record = meta::read_xattr(|buffer| fs::fgetxattr(&file, meta::XATTR, buffer))?;
         let in_xattr = record.is_some();
@@ -52,8 +60,7 @@ fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::R
             // Unlike an xattr, a sidecar can move on between our opening the file and reading it.
             attempts += 1;
             if attempts < 8 && !record.as_ref().is_some_and(|record| record.stamp.describes(stamp)) {
-                let now = fs::fstat(confine::open(&dir, &path, OFlags::PATH, wait)?);
-                if now.map(|now| now.st_ino) != Ok(stat.st_ino) {
+                if confine::stat(&dir, &path, wait)?.st_ino != stat.st_ino {
                     continue;
                 }
             }
@@ -61,14 +68,14 @@ fn open_described(dir: impl AsFd, key: &str, path: PathBuf, wait: Wait) -> io::R
         let in_sidecar = !in_xattr && record.is_some();
         let mut info = record::describe(key.as_bytes(), stamp, record);
         record::guess_type(&mut info, key);
-        return Ok(Found { file, stat, path, info, in_sidecar });
+        return Ok(Found { file, stat, path, info, in_sidecar, in_xattr });
     }
 }
 
 /// Opens the regular file that `path` leads to within the bucket.
 pub fn open_at(bucket: &BucketDir, key: &str, path: &Path) -> Result<Option<Found>> {
     let open = |path: PathBuf| {
-        open_described(&bucket.fd, key, path, Wait::Allowed)
+        open_described(&bucket.fd, key, path, Wait::Allowed, None)
             .map_err(|e| Errno::from_io_error(&e).unwrap_or(Errno::IO))
     };
     match open(path.to_owned()) {
@@ -93,15 +100,30 @@ pub fn find(bucket: &BucketDir, key: &str) -> Result<Option<Found>> {
     Ok(None)
 }
 
-/// Finds an ordinary file without waiting for storage. `None` says nothing about the key.
-pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<Found> {
+/// Finds an ordinary file without waiting for storage. `None` says nothing about the key. Gives its device too.
+pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<(Held, u64)> {
     let (root, path) = (volume.held.as_ref()?, layout::plain_path(&id.key)?);
-    match open_described(root, &id.key, Path::new(&*id.bucket).join(&path), Wait::Never) {
-        Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => {
-            open_described(volume.bucket_at_once(&id.bucket)?.fd, &id.key, path, Wait::Never).ok()
+    let whole = Path::new(&*id.bucket).join(&path);
+    let stat = match confine::stat(root, &whole, Wait::Never) {
+        Err(Errno::LOOP) => {
+            return open_described(volume.bucket_at_once(&id.bucket)?.fd, &id.key, path, Wait::Never, None)
+                .ok()
+                .map(Found::hold);
         }
-        result => result.ok(),
+        examined => examined.ok().filter(|stat| confine::kind(stat) == FileType::RegularFile)?,
+    };
+    if let Some(held) =
+        volume.recent.get(&stat, &id.key).filter(|held| held.has_xattr || meta::lacks_sidecar(root, &whole))
+    {
+        return Some((held, stat.st_dev));
     }
+    let opened = confine::open_examined(root, &whole, Wait::Never).ok()??;
+    let found = open_described(root, &id.key, whole, Wait::Never, Some(opened)).ok()?;
+    let (stat, in_sidecar, (held, device)) = (found.stat, found.in_sidecar, found.hold());
+    if !in_sidecar && volume.medium_of(device) != Medium::Network {
+        volume.recent.keep(&stat, &id.key, &held);
+    }
+    Some((held, device))
 }
 
 impl Found {
@@ -112,17 +134,21 @@ impl Found {
                 || self.path.starts_with(layout::OWN))
     }
 
-    pub fn into_object(self, volume: &Arc<Volume>, pool: &Arc<Pool>, id: &ObjectId) -> Object {
-        let (medium, info) = (volume.medium_of(self.stat.st_dev), Arc::new(self.info));
+    /// With the device that it is on.
+    pub fn hold(self) -> (Held, u64) {
+        (
+            Held { file: Arc::new(self.file), info: Arc::new(self.info), has_xattr: self.in_xattr },
+            self.stat.st_dev,
+        )
+    }
+}
+
+impl Held {
+    pub fn into_object(self, device: u64, volume: &Arc<Volume>, pool: &Arc<Pool>, id: &ObjectId) -> Object {
+        let (medium, info) = (volume.medium_of(device), self.info);
         let again = (medium == Medium::Network).then(|| (volume.clone(), id.clone(), info.clone()));
-        let reader = Reader {
-            file: Some(Arc::new(self.file)),
-            medium,
-            pool: pool.clone(),
-            again,
-            range: 0..0,
-            started: false,
-        };
+        let reader =
+            Reader { file: Some(self.file), medium, pool: pool.clone(), again, range: 0..0, started: false };
         Object { info, content: Box::new(reader), part: None }
     }
 }

@@ -12,6 +12,7 @@ use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, present};
 use super::meta;
+use super::recent::Recent;
 use super::snapshot::Snapshots;
 use crate::config::{Durability, Metadata, PosixSettings};
 use crate::model::{Code, Result};
@@ -50,6 +51,7 @@ pub struct Volume {
     /// The device that a root on a network was last seen to be mounted from.
     mounted: AtomicU64,
     pub snapshots: Snapshots,
+    pub recent: Recent,
 }
 
 fn open_root(settings: &PosixSettings, flags: OFlags) -> rustix::io::Result<OwnedFd> {
@@ -72,6 +74,7 @@ impl Volume {
             device: 0,
             mounted: AtomicU64::new(0),
             snapshots: Snapshots::new(),
+            recent: Recent::default(),
         };
         let settings = &volume.settings;
         let root = match open_root(settings, OFlags::RDONLY) {
