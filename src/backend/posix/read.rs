@@ -59,10 +59,11 @@ fn open_described(
             record = meta::read_sidecar(&dir, &path, stamp, wait)?;
             // Unlike an xattr, a sidecar can move on between our opening the file and reading it.
             attempts += 1;
-            if attempts < 8 && !record.as_ref().is_some_and(|record| record.stamp.describes(stamp)) {
-                if confine::stat(&dir, &path, wait)?.st_ino != stat.st_ino {
-                    continue;
-                }
+            if attempts < 8
+                && !record.as_ref().is_some_and(|record| record.stamp.describes(stamp))
+                && confine::stat(&dir, &path, wait)?.st_ino != stat.st_ino
+            {
+                continue;
             }
         }
         let in_sidecar = !in_xattr && record.is_some();

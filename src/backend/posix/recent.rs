@@ -36,6 +36,7 @@ pub struct Held {
 }
 
 type State = (Stamp, i64, u64);
+type Entry = (State, ObjectKey, Held);
 
 fn state(stat: &Stat) -> State {
     (Stamp::of(stat), stat.st_ctime, stat.st_ctime_nsec as _)
@@ -43,7 +44,7 @@ fn state(stat: &Stat) -> State {
 
 /// By inode, all on one filesystem. A description depends on the key too.
 #[derive(Default)]
-pub struct Recent(Arc<Mutex<HashMap<u64, (State, ObjectKey, Held)>>>);
+pub struct Recent(Arc<Mutex<HashMap<u64, Entry>>>);
 
 impl Recent {
     pub fn get(&self, stat: &Stat, key: &ObjectKey) -> Option<Held> {
