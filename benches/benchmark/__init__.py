@@ -12,6 +12,7 @@ Servers
     Its cache has 64 MiB of memory and a disk tier. The nginx beside it has proxy_cache or plain
     proxy_pass, with upstream keep-alive. A timed run of hits fails if the origin is asked at all.
   - In the hung row the second backend is an S3 endpoint that takes connections and never answers.
+  - In the watched rows logs go to another bucket each second, and events to NATS on the load's core.
 
 Load
   wrk replays requests prepared before each run, key after key, over keep-alive connections. For S3
