@@ -23,11 +23,13 @@ Load
   In the policy row another account owns the bucket, and only the last statement of policy.json lets
   the caller in. Six Deny statements match each request's action and key, so their conditions are
   evaluated every time. The gateway beside it has no policy, and there the caller owns the bucket.
-  Each server is warmed up first. The timed runs are then interleaved, and the order turns each round.
+  Each server is warmed up first. The timed runs are then interleaved, and the order reverses each round.
 
 Figures
-  Each is the median of the rounds. A ratio is of two medians, and says how many times better
-  bucketgate did than the server on that line. CPU is user plus system time, as a share of one core.
+  Each is the median of the rounds. A ratio says how many times better bucketgate did than the server
+  on that line. A shared machine's speed can drift twofold within seconds, so a ratio is taken in each
+  round, between runs that neighbour in time, and the table gives the median of those ratios. It need
+  not equal the ratio of the two medians. CPU is user plus system time, as a share of one core.
   Where the load's core was full, the figure is a floor for that server, and a note says so: compare
   CPU per unit of work there.
 

@@ -36,13 +36,15 @@ def _cells(row: Row, subject: Outcome, outcome: Outcome) -> list[str]:
     elif subject.failure:
         cells += ["", ""]
     else:
-        ratio = _advantage(unit, median(sample.value for sample in subject.samples), median(values))
+        ratio = _advantage(unit, subject.samples, samples)
         cells += [_number(ratio), _ratios(row, outcome.server, ratio)]
     return [*cells, _p99(samples), *_server_cpu(unit, samples)]
 
 
-def _advantage(unit: Unit, ours: float, theirs: float) -> float:
-    return ours / theirs if unit.higher_is_better else theirs / ours
+def _advantage(unit: Unit, ours: Sequence[Sample], theirs: Sequence[Sample]) -> float:
+    """Taken within each round, so that a drift in the machine's speed cancels."""
+    rounds = zip(ours, theirs, strict=True) if unit.higher_is_better else zip(theirs, ours, strict=True)
+    return median(above.value / below.value for above, below in rounds)
 
 
 def _ceilings(row: Row, value: float) -> str:

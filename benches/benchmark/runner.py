@@ -37,8 +37,8 @@ def run_row(row: Row, rig: Rig) -> list[Outcome]:
                 row.workload.warm_up(server, rig)
 
         for round_number in range(1 if row.once else rig.rounds):
-            first = round_number % len(entrants)
-            for server, outcome in entrants[first:] + entrants[:first]:
+            # Reversed rather than rotated, so that the first two always run side by side.
+            for server, outcome in reversed(entrants) if round_number % 2 else entrants:
                 if outcome.failure:
                     continue
                 with _recording_failure(row, outcome):
