@@ -8,6 +8,8 @@ mod catalog;
 mod cli;
 mod config;
 mod events;
+#[cfg(any(test, feature = "fuzzing"))]
+mod fuzz;
 mod jobs;
 mod model;
 mod ops;
@@ -20,3 +22,6 @@ mod sys;
 mod wire;
 
 pub use cli::run;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use fuzz::TARGETS;

@@ -77,7 +77,7 @@ impl Verifier<'_> {
     }
 }
 
-struct Policy {
+pub(super) struct Policy {
     expiration: Timestamp,
     /// A field's name, whether only its start is fixed, and the value.
     matches: Vec<(String, bool, String)>,
@@ -89,7 +89,7 @@ fn invalid(cause: impl std::fmt::Display) -> S3Error {
 }
 
 impl Policy {
-    fn parse(encoded: &str) -> Result<Self> {
+    pub(super) fn parse(encoded: &str) -> Result<Self> {
         let encoded: String = encoded.split_ascii_whitespace().collect();
         let text = BASE64_STANDARD.decode(encoded).ok().and_then(|bytes| String::from_utf8(bytes).ok());
         let text = text.ok_or_else(|| invalid("it must be UTF-8 in Base64"))?;
@@ -141,7 +141,7 @@ impl Policy {
         Some(())
     }
 
-    fn check(self, fields: &Fields, bucket: &str, now: Timestamp) -> Result<RangeInclusive<u64>> {
+    pub(super) fn check(self, fields: &Fields, bucket: &str, now: Timestamp) -> Result<RangeInclusive<u64>> {
         let refuse =
             |cause: &str| Err(Code::AccessDenied.with(format!("Invalid according to Policy: {cause}")));
         if now > self.expiration {

@@ -2,6 +2,8 @@
 
 mod chunked;
 mod form;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod payload;
 pub mod presign;
 #[cfg(test)]

@@ -24,7 +24,7 @@ impl UrlToSign<'_> {
     /// The query string for Signature Version 4.
     pub fn query_v4(&self, region: &str) -> String {
         let date = compact_date(self.now);
-        let scope = sigv4::scope(&date, region);
+        let scope = sigv4::scope(&date, region, "s3");
         let parameters = [
             ("X-Amz-Algorithm", sigv4::ALGORITHM),
             ("X-Amz-Credential", &format!("{}/{scope}", self.key.access_key)),
@@ -77,7 +77,7 @@ impl FormToSign<'_> {
     /// The fields, with those of Signature Version 4.
     pub fn fields_v4(mut self, region: &str, now: Timestamp) -> Vec<(&'static str, String)> {
         let date = compact_date(now);
-        let scope = sigv4::scope(&date, region);
+        let scope = sigv4::scope(&date, region, "s3");
         let credential = format!("{}/{scope}", self.key.access_key);
         self.fields.extend([
             ("x-amz-algorithm", sigv4::ALGORITHM.to_owned()),

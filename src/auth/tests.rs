@@ -19,7 +19,7 @@ fn verify(key: (&str, &str), now: &str, bucket: Option<&str>, request: &str) -> 
     let state = tempfile::tempdir().unwrap();
     let key = KeyPair { access_key: key.0.into(), secret_key: Secret::new(key.1.into()) };
     let config = Arc::new(Config::for_directory(state.path().into(), state.path().into(), key, false));
-    let catalog = Catalog::open(config.clone()).unwrap().snapshot();
+    let catalog = Catalog::open(config.clone(), None).unwrap().snapshot();
     let mut lines = request.lines().map(str::trim);
     let (method, target) = lines.next().unwrap().split_once(' ').unwrap();
     let header = |line: &str| {

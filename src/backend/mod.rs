@@ -11,6 +11,8 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::record::fuzz as fuzz_record;
 use crate::model::cache::CacheStatus;
 use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::{ByteRange, WriteConditions};
@@ -223,7 +225,7 @@ pub trait Uploads: Send + Sync {
         number: u16,
         body: &mut Upload<'_>,
     ) -> Result<Part>;
-    /// Up to `limit` parts with numbers above `after`, in order.
+    /// Up to `limit` parts with numbers above `after`, in order. A part may be followed by those that it replaced.
     async fn parts(&self, id: &ObjectId, upload: &str, after: u16, limit: usize) -> Result<Vec<Part>>;
     /// Joins `parts` into the object that `info` describes, and ends the upload.
     async fn complete(

@@ -69,7 +69,7 @@ impl Stamp {
 
     /// An entity tag that follows the file's changes. Its multipart shape tells clients that it is no MD5.
     /// The key is part of it because s3cmd takes objects with equal tags for copies of each other.
-    fn etag(self, key: &[u8]) -> ETag {
+    pub fn etag(self, key: &[u8]) -> ETag {
         let mut md5 = Md5::new_with_prefix(key);
         md5.update(self.size.to_le_bytes());
         md5.update(self.seconds.to_le_bytes());
@@ -141,6 +141,8 @@ enum Field {
     /// The mode, and its end in seconds and nanoseconds.
     Retention(RetentionMode, i64, u32),
     LegalHold(bool),
+    /// The attributes were given for other bytes than these.
+    ChangedOutside,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -185,6 +187,7 @@ impl Record {
             Field::Retention(retention.mode, end.seconds, end.nanoseconds)
         }));
         fields.extend(attributes.legal_hold.map(Field::LegalHold));
+        fields.extend(attributes.changed_outside.then_some(Field::ChangedOutside));
         Self { stamp, fields }
     }
 
@@ -239,6 +242,7 @@ impl Record {
                         Some(Retention { mode, retain_until_date: time::clamped(seconds, nanoseconds) });
                 }
                 Field::LegalHold(on) => attributes.legal_hold = Some(on),
+                Field::ChangedOutside => attributes.changed_outside = true,
             }
         }
         // Anyone who can write the file can write its record, so ranges are never taken from it unchecked.
@@ -320,6 +324,16 @@ pub fn guess_type(info: &mut ObjectInfo, key: &str) {
     if info.attributes.header(StoredHeader::ContentType).is_none() {
         let guess = mime_guess::from_path(key).first_raw().unwrap_or(DEFAULT_CONTENT_TYPE);
         info.attributes.headers.push((StoredHeader::ContentType, guess.to_owned()));
+    }
+}
+
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn fuzz(input: &[u8]) {
+    decode::<Manifest>(input).and_then(|manifest| manifest.read("id"));
+    if let Some(record) = decode::<Record>(input) {
+        let stamp = record.stamp;
+        let info = describe(b"key", stamp, Some(record));
+        assert_eq!(Record::new(stamp, &info).into_info().etag, info.etag);
     }
 }
 

@@ -134,6 +134,11 @@ impl Directory {
         self.accounts.get(&id)
     }
 
+    /// Empty for an account that is gone.
+    pub fn canonical_id(&self, id: AccountId) -> &str {
+        self.account(id).map_or("", |account| &account.canonical_id)
+    }
+
     pub fn accounts(&self) -> impl Iterator<Item = &Arc<Account>> {
         self.accounts.values()
     }

@@ -21,7 +21,10 @@ pub struct Snapshot {
 
 /// An error in the stored document `name`.
 pub(super) fn in_document(config: &Config, name: &str, cause: impl std::fmt::Display) -> ConfigError {
-    ConfigError::in_file(&config.state.join(format!("{name}.json")), cause)
+    match config.database {
+        Some(_) => ConfigError::in_file(format!("the database's document {name}").as_ref(), cause),
+        None => ConfigError::in_file(&config.state.join(format!("{name}.json")), cause),
+    }
 }
 
 impl Snapshot {

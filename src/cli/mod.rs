@@ -7,8 +7,10 @@ mod lifecycle;
 mod policy;
 mod post_form;
 mod presign;
+mod scan;
 mod serve;
 mod signer;
+mod state;
 mod usage;
 
 use std::fmt::Display;
@@ -17,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::catalog::Catalog;
 use crate::config::Config;
@@ -57,6 +59,15 @@ enum Command {
     User(identity::Arguments<identity::UserCommand>),
     /// Add, list, rotate and remove keys
     Key(identity::Arguments<identity::KeyCommand>),
+    /// Back up, restore or move identities, bucket settings and usage
+    #[command(subcommand)]
+    State(state::Command),
+    /// Record real MD5s for files that others wrote; report and clear leftovers
+    Scan(scan::Arguments),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    Man,
 }
 
 #[derive(clap::Args)]
@@ -69,7 +80,7 @@ struct ConfigFile {
 impl ConfigFile {
     fn open(&self) -> Outcome<(Arc<Config>, Arc<Catalog>)> {
         let config = Arc::new(Config::load(&self.config)?);
-        Ok((config.clone(), Arc::new(Catalog::open(config)?)))
+        Ok((config.clone(), Arc::new(Catalog::open(config, None)?)))
     }
 }
 
@@ -118,6 +129,33 @@ fn block_on<T>(work: impl Future<Output = T>) -> Outcome<T> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
 }
 
+fn completions(shell: clap_complete::Shell) -> Outcome {
+    let mut text = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "bucketgate", &mut text);
+    Ok(std::io::stdout().write_all(&text)?)
+}
+
+/// One page, with the help of every command in it.
+fn manual() -> Outcome {
+    let (mut command, mut output) = (Arguments::command().disable_help_subcommand(true), std::io::stdout());
+    command.build();
+    let page = clap_mangen::Man::new(command.clone());
+    page.render_title(&mut output)?;
+    page.render_name_section(&mut output)?;
+    page.render_synopsis_section(&mut output)?;
+    let mut pending = vec![command];
+    while let Some(mut command) = pending.pop() {
+        pending.extend(command.get_subcommands().cloned().collect::<Vec<_>>().into_iter().rev());
+        let help =
+            command.render_help().to_string().replace('\\', "\\e").replace('-', "\\-").replace('\n', "\n\\&");
+        say(format_args!(
+            ".SH \"{}\"\n.nf\n{help}\n.fi",
+            command.get_bin_name().unwrap_or(command.get_name())
+        ))?;
+    }
+    Ok(())
+}
+
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let outcome = match Arguments::parse().command {
@@ -132,6 +170,10 @@ pub fn run() -> ExitCode {
         Command::Account(arguments) => identity::account(arguments),
         Command::User(arguments) => identity::user(arguments),
         Command::Key(arguments) => identity::key(arguments),
+        Command::State(command) => state::run(&command),
+        Command::Scan(arguments) => scan::run(&arguments),
+        Command::Completions { shell } => completions(shell),
+        Command::Man => manual(),
     };
     let (status, message) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,

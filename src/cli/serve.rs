@@ -56,7 +56,6 @@ pub fn run(arguments: Arguments) -> Outcome {
 }
 
 fn bind(config: Config) -> Outcome<Server> {
-    log::set_level(config.log.level);
     Ok(Server::bind(Service::open(config, None)?)?)
 }
 
@@ -81,6 +80,7 @@ fn for_directory(dir: &Path, arguments: &Arguments) -> Outcome<(Server, Reload)>
         admin_listen: arguments.admin_listen,
         ..Config::for_directory(root.clone(), state, key.clone(), arguments.read_only)
     };
+    config.check_out_of_reach(&[])?;
     let server = bind(config.clone())?;
     // Kept only now that the start is certain, since it is shown only once.
     if generated {

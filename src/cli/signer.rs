@@ -40,7 +40,7 @@ impl Arguments {
             Some(config) => {
                 let name = self.name.as_ref().or(config.accounts.first().map(|(account, _)| &account.name));
                 let name = name.map_or("", String::as_str);
-                let catalog = Catalog::open(config.clone())?.snapshot();
+                let catalog = Catalog::open(config.clone(), None)?.snapshot();
                 let newest = catalog
                     .directory
                     .keys_of(name)

@@ -55,7 +55,7 @@ fn csv_cell(cell: &str) -> String {
 pub fn run(arguments: &Arguments) -> Outcome {
     let (config, catalog) = arguments.config.open()?;
     let mut sums: BTreeMap<_, Totals> = BTreeMap::new();
-    ledger::read(&config.state, |sheet| {
+    ledger::read(&*catalog.store, |sheet| {
         let after_start =
             arguments.since.is_none_or(|since| sheet.hour.as_second() + 3600 > since.as_second());
         if after_start && arguments.until.is_none_or(|until| sheet.hour < until) {

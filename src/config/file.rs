@@ -7,8 +7,10 @@ macro_rules! first_set {
 
 mod accounts;
 mod backends;
+mod database;
 mod features;
 mod ownership;
+mod serving;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU16;
@@ -19,7 +21,9 @@ use toml::Spanned;
 
 use self::accounts::{AccountEntry, RoleEntry, UserEntry};
 use self::backends::{BackendEntry, BucketEntry, CacheEntry};
+use self::database::DatabaseEntry;
 use self::features::{AccessLogEntry, LifecycleEntry, TargetEntry};
+use self::serving::{LimitsEntry, TlsEntry};
 use super::source::Source;
 use super::units::{Address, Network};
 use super::{Config, ConfigError, Defaults, Elsewhere, LogSettings, Prices};
@@ -31,7 +35,13 @@ use crate::model::identity::Secret;
 struct File {
     listen: Option<Address>,
     admin_listen: Option<Address>,
-    state: Option<Spanned<PathBuf>>,
+    tls: Option<TlsEntry>,
+    #[serde(default)]
+    limits: LimitsEntry,
+    state: Option<Spanned<Secret>>,
+    state_file: Option<Spanned<PathBuf>>,
+    state_env: Option<Spanned<String>>,
+    database: Option<Spanned<DatabaseEntry>>,
     region: Option<Spanned<String>>,
     #[serde(default)]
     domains: Vec<Spanned<String>>,
@@ -82,19 +92,36 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
             "at least one [[accounts]] and one [backends.NAME] table are required",
         ));
     }
-    if let Some(state) = file.state.as_ref().filter(|state| state.get_ref().to_string_lossy().contains("://"))
-    {
-        return Err(source.error(state.span(), "state must be a directory; a database is not implemented"));
-    }
-    let defaults = Config::empty(
-        source.resolve(file.state.as_ref().map_or(Path::new("state"), |state| state.get_ref())),
-    );
+    let span = [
+        file.state.as_ref().map(Spanned::span),
+        file.state_file.as_ref().map(Spanned::span),
+        file.state_env.as_ref().map(Spanned::span),
+    ];
+    let span = span.into_iter().flatten().next().unwrap_or_default();
+    let state = match (file.state, file.state_file, file.state_env) {
+        // A path, or a URL without a password, is no secret.
+        (Some(plain), None, None) if !plain.get_ref().expose().contains('@') => Some(plain.into_inner()),
+        (inline, in_file, in_environment) => source.secret("state", inline, in_file, in_environment)?,
+    };
+    let (directory, database) = match (state, file.database) {
+        (Some(url), entry) if url.expose().contains("://") => {
+            let entry = entry.map(Spanned::into_inner).unwrap_or_default();
+            (entry.spool(&source), Some((entry, Spanned::new(span, url))))
+        }
+        (_, Some(entry)) => {
+            return Err(source.error(entry.span(), "[database] needs state to be a postgres:// URL"));
+        }
+        (path, None) => (source.resolve(Path::new(path.as_ref().map_or("state", Secret::expose))), None),
+    };
+    let defaults = Config::empty(directory);
     let domains = |names: &[Spanned<String>]| {
         names.iter().map(|name| host_name(&source, name, "a domain")).collect::<Result<_, _>>()
     };
     let mut config = Config {
         listen: file.listen.map_or(defaults.listen, |address| address.0),
         admin_listen: file.admin_listen.map(|address| address.0),
+        tls: file.tls.map(|tls| tls.read(&source)),
+        limits: file.limits.read(&source)?,
         region: file.region.map(|region| host_name(&source, &region, "a region")).transpose()?,
         domains: domains(&file.domains)?,
         website_domains: domains(&file.website_domains)?,
@@ -121,6 +148,10 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
     }
     for entry in file.accounts {
         entry.add_to(&mut config, &source)?;
+    }
+    if let Some((entry, url)) = database {
+        let first = config.accounts.first().and_then(|(_, keys)| keys.first());
+        config.database = Some(entry.read(&source, &url, first.map(|key| &key.secret_key))?);
     }
     for entry in file.users {
         entry.add_to(&mut config, &source)?;
@@ -156,6 +187,11 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
         };
         config.redirects.insert(bucket.ok_or_else(invalid)?, elsewhere);
     }
+    let mut private: Vec<PathBuf> = source.secret_files.take().into_iter().collect();
+    config.warnings = private.iter().filter_map(|file| super::exposure::warning(file)).collect();
+    // Whoever could replace this file through a bucket could give themselves any right.
+    private.push(std::path::absolute(path).unwrap_or_else(|_| path.to_owned()));
+    config.check_out_of_reach(&private)?;
     Ok(config)
 }
 

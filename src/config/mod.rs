@@ -1,7 +1,9 @@
 //! The configuration, validated and with its defaults filled in. `docs/configuration.md` describes each key.
 
+mod exposure;
 mod features;
 mod file;
+mod serving;
 mod source;
 mod storage;
 mod units;
@@ -18,10 +20,11 @@ use serde::Deserialize;
 pub use self::features::{
     AccessLogSettings, Destination, Elsewhere, HttpTarget, LifecycleSettings, NatsTarget, Quota, TargetConfig,
 };
+pub use self::serving::{CertificateFiles, Limits, TlsSettings};
 pub use self::source::{ConfigError, read_policy, read_text};
 pub use self::storage::{
-    CacheSettings, CredentialSource, DEFAULT_TIMEOUT, Durability, Endpoint, Metadata, PosixSettings,
-    S3Settings, Storage,
+    CacheSettings, CredentialSource, DEFAULT_TIMEOUT, DatabaseSettings, Durability, Endpoint, Metadata,
+    PosixSettings, S3Settings, Storage,
 };
 pub use self::units::{Address, Price};
 use crate::model::BucketName;
@@ -37,7 +40,11 @@ pub const DEFAULT_REGION: &str = "us-east-1";
 pub struct Config {
     pub listen: SocketAddr,
     pub admin_listen: Option<SocketAddr>,
+    pub tls: Option<TlsSettings>,
+    pub limits: Limits,
+    /// The gateway's own directory. Without a database it holds the catalog and the ledger too.
     pub state: PathBuf,
+    pub database: Option<DatabaseSettings>,
     /// When absent, a client may sign for any region.
     pub region: Option<String>,
     pub domains: Vec<String>,
@@ -66,6 +73,8 @@ pub struct Config {
     pub targets: Vec<TargetConfig>,
     pub access_log: AccessLogSettings,
     pub lifecycle: LifecycleSettings,
+    /// What is unwise in the files, but not wrong.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -185,6 +194,10 @@ impl Config {
         Self {
             listen: DEFAULT_LISTEN,
             admin_listen: None,
+            tls: None,
+            limits: Limits::default(),
+            database: None,
+            warnings: Vec::new(),
             state,
             region: None,
             domains: Vec::new(),

@@ -1,13 +1,17 @@
 //! Reading the files that people write, and saying where one is wrong.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
+use super::units::Span;
 use crate::model::identity::Secret;
 use crate::policy::{Kind, NamedPolicy, Policy};
 
@@ -77,11 +81,13 @@ fn line_at(text: &[u8], offset: usize) -> usize {
 pub struct Source {
     path: PathBuf,
     text: String,
+    /// The files that have proved to hold a secret.
+    pub secret_files: RefCell<BTreeSet<PathBuf>>,
 }
 
 impl Source {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        Ok(Self { path: path.to_owned(), text: read_text(path)? })
+        Ok(Self { path: path.to_owned(), text: read_text(path)?, secret_files: RefCell::default() })
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
@@ -101,6 +107,27 @@ impl Source {
         std::path::absolute(&joined).unwrap_or(joined)
     }
 
+    pub fn resolve_secret(&self, path: &Path) -> PathBuf {
+        let path = self.resolve(path);
+        self.secret_files.borrow_mut().insert(path.clone());
+        path
+    }
+
+    /// Notes that this file itself holds a secret.
+    pub fn holds_secret(&self) {
+        self.resolve_secret(Path::new(self.path.file_name().unwrap_or_default()));
+    }
+
+    /// A duration that must be more than zero.
+    pub fn duration(&self, given: Option<Spanned<Span>>) -> Result<Option<Duration>, ConfigError> {
+        match given {
+            Some(given) if given.get_ref().0.is_zero() => {
+                Err(self.error(given.span(), "this must be more than zero"))
+            }
+            given => Ok(given.map(|given| given.get_ref().0)),
+        }
+    }
+
     pub fn policy(&self, path: &Spanned<PathBuf>, kind: Kind<'_>) -> Result<NamedPolicy, ConfigError> {
         read_policy(&self.resolve(path.get_ref()), kind).map_err(|error| self.error(path.span(), error))
     }
@@ -115,9 +142,12 @@ impl Source {
     ) -> Result<Option<Secret>, ConfigError> {
         let (span, secret) = match (inline, file, env) {
             (None, None, None) => return Ok(None),
-            (Some(inline), None, None) => (inline.span(), inline.into_inner()),
+            (Some(inline), None, None) => {
+                self.holds_secret();
+                (inline.span(), inline.into_inner())
+            }
             (None, Some(file), None) => {
-                let text = read_text(&self.resolve(file.get_ref()))
+                let text = read_text(&self.resolve_secret(file.get_ref()))
                     .map_err(|error| self.error(file.span(), error))?;
                 (file.span(), Secret::new(zeroize::Zeroizing::new(text).trim().to_owned()))
             }

@@ -1,4 +1,4 @@
-//! The settings of backends and of the cache.
+//! The settings of backends, the cache and the database.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -22,18 +22,21 @@ pub struct PosixSettings {
     pub durability: Durability,
     pub metadata: Metadata,
     pub threads: usize,
+    /// The calls that one listing makes at once. By default the medium decides.
+    pub list_threads: Option<usize>,
     pub timeout: Duration,
     pub require_mount: bool,
     pub ownership: FileOwnership,
 }
 
 impl PosixSettings {
-    pub(super) fn new(root: PathBuf) -> Self {
+    pub fn new(root: PathBuf) -> Self {
         Self {
             root,
             durability: Durability::Sync,
             metadata: Metadata::Auto,
             threads: 64,
+            list_threads: None,
             timeout: DEFAULT_TIMEOUT,
             require_mount: false,
             ownership: FileOwnership::default(),
@@ -147,4 +150,16 @@ pub struct CacheSettings {
     pub negative_ttl: Duration,
     pub stale_while_revalidate: Duration,
     pub stale_if_error: Duration,
+}
+
+/// The driver leaves the password out of its `Debug` form.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DatabaseSettings {
+    pub connection: tokio_postgres::Config,
+    /// When absent, the system's roots.
+    pub ca_file: Option<PathBuf>,
+    /// How long requests go on from the last snapshot while the database is away.
+    pub max_stale: Duration,
+    pub poll: Duration,
+    pub sealing_key: Secret,
 }

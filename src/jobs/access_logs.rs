@@ -57,7 +57,7 @@ async fn store(service: &Arc<Service>, source: &BucketName, day: i64, mut lines:
         return Ok(());
     };
     // The name may have passed to another account since. Each line starts with the owner that it was written for.
-    let owner = catalog.directory.account(bucket.owner).map_or("", |account| &account.canonical_id);
+    let owner = catalog.directory.canonical_id(bucket.owner);
     let start = format!("{} ", access_log::field(owner.as_bytes(), false));
     let mut starts = std::iter::once(0).chain(memchr::memchr_iter(b'\n', &lines).map(|at| at + 1));
     if starts.any(|at| at < lines.len() && !lines[at..].starts_with(start.as_bytes())) {

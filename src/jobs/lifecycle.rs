@@ -15,7 +15,7 @@ use crate::model::time::Timestamp;
 use crate::model::version::VersionId;
 use crate::model::{Code, ObjectKey, Result, S3Error};
 use crate::ops::{self, Service};
-use crate::private_file::create_private_dir;
+
 use crate::record::metrics;
 
 /// Something that a rule says is due.
@@ -37,21 +37,12 @@ pub struct Sweep<'a> {
     pub dry_run: Option<&'a (dyn Fn(Step<'_>) + Sync)>,
 }
 
-/// Sweeps every bucket that has rules, unless another gateway on this state directory is doing so.
+/// Sweeps every bucket that has rules.
 pub(super) async fn apply(service: &Service) -> Result<()> {
     let catalog = service.catalog.snapshot();
     let buckets: Vec<_> =
         catalog.buckets().filter(|bucket| bucket.settings.lifecycle.is_some() && !bucket.read_only).collect();
-    if buckets.is_empty() {
-        return Ok(());
-    }
-    let state = service.config.state.clone();
-    let claim =
-        move || create_private_dir(&state).and_then(|()| std::fs::File::create(state.join("lifecycle.lock")));
-    let claim = tokio::task::spawn_blocking(claim).await.map_err(S3Error::internal)??;
-    if matches!(claim.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
-        return Ok(());
-    }
+
     let mut outcome = Ok(());
     for bucket in buckets {
         match (Sweep { service, bucket, now: Timestamp::now(), dry_run: None }).run().await {
@@ -90,7 +81,7 @@ impl Sweep<'_> {
         self.service.config.lifecycle.day
     }
 
-    /// Waits out the time that a page is allowed. `false` if the rules are no longer those that we started with.
+    /// Waits out the time that a page is allowed. `false` if the rules or the lease are no longer ours.
     async fn pace(&self, began: Instant, count: usize) -> bool {
         if self.dry_run.is_none() {
             tokio::time::sleep_until(
@@ -102,11 +93,13 @@ impl Sweep<'_> {
     }
 
     fn is_current(&self) -> bool {
-        self.service
-            .catalog
-            .snapshot()
-            .bucket(&self.bucket.name)
-            .is_some_and(|now| Arc::ptr_eq(&now.settings, &self.bucket.settings))
+        (self.dry_run.is_some() || super::fleet::is_leader())
+            && self
+                .service
+                .catalog
+                .snapshot()
+                .bucket(&self.bucket.name)
+                .is_some_and(|now| Arc::ptr_eq(&now.settings, &self.bucket.settings))
     }
 
     fn permit(&self, key: &str, version: Option<&str>) -> Result<Permit<Place>> {

@@ -27,9 +27,9 @@ pub fn keyed<M: KeyInit>(key: &[u8]) -> M {
     M::new_from_slice(key).expect("HMAC takes a key of any length")
 }
 
-/// The scope of a request to S3 at this time, which is in the compact form.
-pub fn scope(date: &str, region: &str) -> String {
-    [date.get(..8).unwrap_or(date), "/", region, "/s3/aws4_request"].concat()
+/// The scope of a request to a service at this time, which is in the compact form.
+pub fn scope(date: &str, region: &str, service: &str) -> String {
+    [date.get(..8).unwrap_or(date), "/", region, "/", service, "/aws4_request"].concat()
 }
 
 /// The key for one scope: `date/region/service/aws4_request`.

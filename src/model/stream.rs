@@ -6,6 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
+use super::budget::{self, Hold};
 use super::checksum::Checksum;
 use super::{Code, Result, S3Error};
 
@@ -42,10 +43,14 @@ impl ByteStream for Bytes {
 
 /// Reads a whole body of at most `limit` bytes.
 pub async fn collect(stream: &mut dyn ByteStream, limit: usize) -> Result<Vec<u8>> {
-    let mut body = Vec::new();
+    let (mut body, mut hold) = (Vec::new(), Hold::default());
     while let Some(bytes) = stream.next().await? {
         if body.len() + bytes.len() > limit {
             return Err(too_long(limit));
+        }
+        hold.grow(bytes.len());
+        if budget::is_spent() {
+            return Err(Code::SlowDown.error().because("the memory for buffers is used up"));
         }
         body.extend_from_slice(&bytes);
     }

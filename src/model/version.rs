@@ -131,6 +131,16 @@ pub enum Switch {
     Off,
 }
 
+impl Switch {
+    pub fn name(on: bool) -> &'static str {
+        if on { "ON" } else { "OFF" }
+    }
+
+    pub fn parse(name: &str) -> Option<bool> {
+        [true, false].into_iter().find(|on| Self::name(*on) == name)
+    }
+}
+
 impl From<bool> for LegalHold {
     fn from(on: bool) -> Self {
         Self { status: if on { Switch::On } else { Switch::Off } }

@@ -115,7 +115,7 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
     if settings.location.as_ref().zip(config.region.as_ref()).is_some_and(|(asked, ours)| asked != ours) {
         return Err(Code::IllegalLocationConstraintException.into());
     }
-    let _naming = service.naming.lock().await;
+    let _naming = service.catalog.naming().await?;
     service.catalog.refresh().await?;
     let catalog = service.catalog.snapshot();
     match service.existing(&catalog, name).await? {
@@ -183,7 +183,7 @@ pub async fn delete(service: &Service, permit: &Permit<Arc<Bucket>>) -> Result<(
             Code::AccessDenied.with("The bucket is named in the configuration, and is removed there.")
         );
     }
-    let _naming = service.naming.lock().await;
+    let _naming = service.catalog.naming().await?;
     service.backend(permit)?.delete_bucket(&permit.source).await?;
     store(service, &permit.name, None).await
 }
@@ -198,7 +198,7 @@ pub async fn purge(
     let cached = service.mounted(permit)?.cached.as_ref().filter(|_| permit.cached);
     cached
         .ok_or_else(|| Code::InvalidRequest.with("This bucket is not cached."))?
-        .purge(&permit.source, key, prefix)
+        .purge(&permit.source, key.as_ref(), prefix)
         .await
 }
 

@@ -47,8 +47,6 @@ pub struct Service {
     pub limits: Limits,
     backends: BTreeMap<Arc<str>, Mounted>,
     locations: Locations,
-    /// Held while a bucket is made or removed, which takes a step in the backend and one in the catalog.
-    naming: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Service {
@@ -83,14 +81,20 @@ impl Service {
                 Storage::Posix(settings) => settings.root.to_string_lossy().into(),
                 Storage::S3(settings) => format!("{name} {}", settings.endpoint).into(),
             };
-            let cached = cache.clone().map(|store| Cached::new(place, plain.clone(), store));
+            let shared = config
+                .buckets
+                .values()
+                .filter(|bucket| bucket.cache && bucket.backend == *name && config.database.is_some());
+            let cached = cache.clone().map(|store| {
+                Cached::new(place, plain.clone(), store, shared.map(|bucket| bucket.source.clone()).collect())
+            });
             backends.insert(name.clone(), Mounted { plain, cached });
         }
-        let catalog = Arc::new(Catalog::open(config.clone()).map_err(|error| error.to_string())?);
-        let naming = previous.map_or_else(Arc::default, |previous| previous.naming.clone());
+        let catalog = Catalog::open(config.clone(), previous.map(|previous| &*previous.catalog));
+        let catalog = Arc::new(catalog.map_err(|error| error.to_string())?);
         let (events, limits) =
             (Events::open(&config, previous.map(|previous| &previous.events))?, Limits::new(&config));
-        Ok(Self { config, events, limits, catalog, cache, backends, locations: Locations::new(), naming })
+        Ok(Self { config, events, limits, catalog, cache, backends, locations: Locations::new() })
     }
 
     /// Opens a service for a command that only looks, leaving the cache and the queues to the gateway.

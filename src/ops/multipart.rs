@@ -105,8 +105,6 @@ pub async fn parts(
 ) -> Result<Vec<Part>> {
     let (backend, id) = service.locate(permit)?;
     let mut parts = backend.uploads().parts(&id, upload, after, limit).await?;
-    // Some upstreams list a part once for each time that it was sent.
-    parts.sort_by_key(|part| (part.number, std::cmp::Reverse(part.modified)));
     parts.dedup_by_key(|part| part.number);
     Ok(parts)
 }

@@ -50,7 +50,7 @@ pub(super) fn emit(
             rule: &rule.id,
             region: super::bucket::region(service, bucket),
             bucket: &bucket.name,
-            owner: catalog.directory.account(bucket.owner).map_or("", |account| &account.canonical_id),
+            owner: catalog.directory.canonical_id(bucket.owner),
             key: &permit.key,
             info,
             version: version.or(info.and_then(|info| info.version.as_deref())),

@@ -206,5 +206,8 @@ pub async fn set_object_tags(
     tags: Tags,
 ) -> Result<()> {
     let event = if tags.is_empty() { Event::TagsDeleted } else { Event::TagsPut };
-    amend_and_tell(service, permit, info, event, |attributes| attributes.tags = tags).await
+    amend_and_tell(service, permit, info, event, |attributes| {
+        (attributes.tags, attributes.changed_outside) = (tags, false)
+    })
+    .await
 }

@@ -45,8 +45,7 @@ impl Keys {
         let mut names: Vec<&str> =
             head.headers.keys().map(HeaderName::as_str).filter(|name| *name != "content-length").collect();
         names.sort_unstable();
-        let (signed_headers, scope) =
-            (&names.join(";"), [&date[..8], region, service, "aws4_request"].join("/"));
+        let (signed_headers, scope) = (&names.join(";"), sigv4::scope(&date, region, service));
         let canonical = Canonical {
             method: head.method.as_str(),
             path: head.uri.path(),

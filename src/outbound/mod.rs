@@ -5,3 +5,12 @@ mod transport;
 
 pub use self::keys::Keys;
 pub use self::transport::{Exchange, Reply, Transport, bad_gateway};
+
+/// What all TLS here is built on.
+#[expect(
+    deprecated,
+    reason = "it has no post-quantum key exchange, but it is the one that pingora is built with"
+)]
+pub fn cryptography() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}

@@ -196,12 +196,12 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         // Host id.
         "-",
         version,
-        // Cipher suite.
-        "-",
+        record.tls.as_ref().map_or("-", |tls| &tls.cipher),
         place,
         host,
-        // TLS version, access point, and whether an ACL was needed.
-        "- - -",
+        record.tls.as_ref().map_or("-", |tls| &tls.version),
+        // Access point, and whether an ACL was needed.
+        "- -",
     ];
     let mut line = fields.join(" ");
     for also in &record.also {

@@ -1,22 +1,21 @@
 //! The usage ledger: requests and bytes by hour, payer, bucket and operation.
 //!
-//! A request only adds to a table in memory. Each process keeps a file of its own for each hour, and replaces it
+//! A request only adds to a table in memory. Each process keeps a sheet of its own for each hour, and replaces it
 //! whole once a second, so gateways never contend and a crash loses about a second.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::{Path, PathBuf};
+
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::config::ConfigError;
-use crate::model::BucketName;
+use crate::catalog::Store;
 use crate::model::identity::AccountId;
 use crate::model::operation::Op;
 use crate::model::time::{self, Timestamp};
-use crate::private_file::write_private;
+use crate::model::{BucketName, Result, S3Error};
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
 const VERSION: u32 = 1;
@@ -53,7 +52,7 @@ struct Hour {
 }
 
 static HOURS: Mutex<BTreeMap<i64, Hour>> = Mutex::new(BTreeMap::new());
-/// Tells this process's files from those of others, and of its own earlier runs.
+/// Tells this process's sheets from those of others, and of its own earlier runs.
 static WRITER: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..));
 
 impl Line {
@@ -99,12 +98,17 @@ pub struct Sheet {
     pub entries: Vec<Entry>,
 }
 
-fn directory(state: &Path) -> PathBuf {
-    state.join("usage")
+impl Sheet {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match serde_json::from_str(text).map_err(|error| error.to_string())? {
+            sheet @ Self { version: VERSION, .. } => Ok(sheet),
+            _ => Err("this is from a later release of bucketgate".into()),
+        }
+    }
 }
 
 /// Writes the hours that have changed. What cannot be written stays in memory for the next try. Blocks.
-pub fn save(state: &Path) -> std::io::Result<()> {
+pub fn save(store: &dyn Store) -> Result<()> {
     static SAVING: Mutex<()> = Mutex::new(());
     let _one_at_a_time = SAVING.lock();
     let entry = |(line, totals): (&Line, &Totals)| Entry {
@@ -121,38 +125,18 @@ pub fn save(state: &Path) -> std::io::Result<()> {
             hour.lines.iter().map(entry).collect()
         });
         let sheet = Sheet { version: VERSION, hour: time::clamped(number * HOUR, 0), entries };
-        let path =
-            directory(state).join(format!("{}.{:016x}.json", sheet.hour.strftime("%Y-%m-%dT%H"), *WRITER));
-        write_private(&path, &serde_json::to_vec(&sheet)?)
+        let name = format!("{}.{:016x}", sheet.hour.strftime("%Y-%m-%dT%H"), *WRITER);
+        store
+            .put_sheet(&(name, serde_json::to_string(&sheet).map_err(S3Error::internal)?))
             .inspect_err(|_| HOURS.lock().entry(number).or_default().unsaved = true)?;
     }
-    // An hour that came back would overwrite its file, so each is kept for longer than any clock steps back.
+    // An hour that came back would overwrite its sheet, so each is kept for longer than any clock steps back.
     let oldest = Timestamp::now().as_second() / HOUR - 24;
     HOURS.lock().retain(|number, hour| hour.unsaved || *number >= oldest);
     Ok(())
 }
 
-/// Calls `visit` with each sheet of each gateway.
-pub fn read(state: &Path, mut visit: impl FnMut(Sheet)) -> Result<(), ConfigError> {
-    let dir = directory(state);
-    let files = match std::fs::read_dir(&dir) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
-        files => files.map_err(|error| ConfigError::in_file(&dir, error))?,
-    };
-    for file in files {
-        let path = file.map_err(|error| ConfigError::in_file(&dir, error))?.path();
-        if path.extension().is_some_and(|extension| extension == "json") {
-            let bytes = std::fs::read(&path).map_err(|error| ConfigError::in_file(&path, error))?;
-            match serde_json::from_slice(&bytes).map_err(|error| ConfigError::in_file(&path, error))? {
-                sheet @ Sheet { version: VERSION, .. } => visit(sheet),
-                _ => {
-                    return Err(ConfigError::in_file(
-                        &path,
-                        "this file is from a later release of bucketgate",
-                    ));
-                }
-            }
-        }
-    }
-    Ok(())
+/// Calls `visit` with each sheet of each gateway. Blocks.
+pub fn read(store: &dyn Store, mut visit: impl FnMut(Sheet)) -> Result<()> {
+    store.sheets(&mut |(_, text)| Sheet::parse(&text).map(&mut visit))
 }

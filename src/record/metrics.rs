@@ -10,6 +10,7 @@ use prometheus::{
 };
 
 use super::Record;
+use crate::model::budget;
 use crate::model::operation::TABLE;
 
 const SECONDS: [f64; 14] =
@@ -50,7 +51,17 @@ pub struct Metrics {
     pub events: IntCounterVec,
     pub queued_events: IntGaugeVec,
     pub lifecycle: IntCounterVec,
-    pub(super) in_flight: IntGauge,
+    pub in_flight: IntGauge,
+    pub connections: IntGauge,
+    pub admin_connections: IntGauge,
+    pub shed: IntCounterVec,
+    pub reloads: IntCounterVec,
+    /// Without labels, so that it is absent without TLS.
+    pub certificate_expiry: IntGaugeVec,
+    pub backend_up: IntGaugeVec,
+    pub leader: IntGauge,
+    pub catalog_age: prometheus::Gauge,
+    buffered: IntGauge,
     pub dropped_log_lines: IntCounter,
     /// By position in the operation table; the last is for requests that reached no operation.
     series: Vec<OnceLock<Series>>,
@@ -74,6 +85,14 @@ impl Metrics {
                 HistogramVec::new(HistogramOpts::new(name, help).buckets(SECONDS.into()), &[label]),
             )
         };
+        let gauge = |name, help| add(&registry, IntGauge::new(name, help));
+        let gauges =
+            |name, help, labels: &[&str]| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
+        // A series that starts at zero lets an alert see its first step.
+        let zeroed = |counters: IntCounterVec, values: &[&str]| {
+            values.iter().for_each(|value| drop(counters.with_label_values(&[value])));
+            counters
+        };
         let results = counters("cache_requests_total", "Requests to cached buckets.", &["result"])?;
         let bytes =
             counters("cache_bytes_total", "Bytes read from the cache, and fetched into it.", &["source"])?;
@@ -83,7 +102,7 @@ impl Metrics {
             from_cache: bytes.with_label_values(&["cache"]),
             from_origin: bytes.with_label_values(&["origin"]),
             evictions: counters("cache_evictions_total", "Items dropped to make room.", &["tier"])?,
-            size: add(&registry, IntGaugeVec::new(Opts::new("cache_size_bytes", "Bytes held."), &["tier"]))?,
+            size: gauges("cache_size_bytes", "Bytes held.", &["tier"])?,
         };
         Ok(Self {
             cache,
@@ -110,19 +129,35 @@ impl Metrics {
                 "Events delivered, and attempts that failed.",
                 &["target", "result"],
             )?,
-            queued_events: add(
-                &registry,
-                IntGaugeVec::new(
-                    Opts::new("event_queue_bytes", "Events that wait for delivery."),
-                    &["target"],
-                ),
-            )?,
+            queued_events: gauges("event_queue_bytes", "Events that wait for delivery.", &["target"])?,
             lifecycle: counters(
                 "lifecycle_actions_total",
                 "Steps taken under lifecycle rules.",
                 &["action"],
             )?,
-            in_flight: add(&registry, IntGauge::new("requests_in_flight", "Requests being served."))?,
+            in_flight: gauge("requests_in_flight", "Requests being served.")?,
+            connections: gauge("connections", "Open connections to the S3 ports.")?,
+            admin_connections: gauge("admin_connections", "Open connections to the admin port.")?,
+            shed: zeroed(
+                counters("shed_total", "Refusals at a limit.", &["limit"])?,
+                &["connections", "requests", "buffers"],
+            ),
+            reloads: zeroed(
+                counters("reloads_total", "Reloads of the configuration.", &["result"])?,
+                &["ok", "failed"],
+            ),
+            certificate_expiry: gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When the first certificate expires.",
+                &[],
+            )?,
+            backend_up: gauges("backend_up", "Whether a backend passed its last check.", &["backend"])?,
+            leader: gauge("leader", "Whether this gateway runs the jobs that only one may.")?,
+            catalog_age: add(
+                &registry,
+                prometheus::Gauge::new("catalog_age_seconds", "Since the catalog was last confirmed."),
+            )?,
+            buffered: gauge("buffered_bytes", "Memory that heads and bodies in flight hold.")?,
             dropped_log_lines: add(
                 &registry,
                 IntCounter::new("log_lines_dropped_total", "Lines lost to a slow log."),
@@ -155,6 +190,9 @@ impl Metrics {
 
     /// Prometheus's text format.
     pub fn render(&self) -> prometheus::Result<String> {
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        self.buffered.set(budget::used() as i64);
+        let mut families = self.registry.gather();
+        families.extend(prometheus::process_collector::ProcessCollector::for_self().collect());
+        TextEncoder::new().encode_to_string(&families)
     }
 }

@@ -21,6 +21,12 @@ use crate::model::provenance::RequestId;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, ObjectKey, S3Error};
 
+/// A connection's TLS session.
+pub struct Tls {
+    pub version: String,
+    pub cipher: String,
+}
+
 /// One request, filled in as it passes through. It counts as in flight until it is dropped.
 pub struct Record {
     pub id: RequestId,
@@ -28,6 +34,7 @@ pub struct Record {
     started: Instant,
     counted: bool,
     pub client: Option<IpAddr>,
+    pub tls: Option<Arc<Tls>>,
     pub op: Option<Op>,
     pub bucket: Option<BucketName>,
     pub key: Option<ObjectKey>,
@@ -57,6 +64,7 @@ impl Record {
             time: Timestamp::now(),
             started: Instant::now(),
             client,
+            tls: None,
             op: None,
             bucket: None,
             key: None,

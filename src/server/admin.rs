@@ -14,10 +14,15 @@ pub async fn handle(service: &Service, request: &Request<'_>) -> Response {
         return plain(405, "method not allowed\n");
     }
     service.cache.iter().for_each(|cache| cache.measure());
+    metrics().catalog_age.set(service.catalog.age().as_secs_f64());
     match request.target.split('?').next() {
         Some("/healthz") => plain(200, "ok\n"),
         Some("/readyz") => {
-            let report = service.faults().await.iter().fold(String::new(), |mut report, (backend, fault)| {
+            let stale = service
+                .catalog
+                .check_fresh()
+                .map_or_else(|fault| format!("catalog: {fault}\n"), |()| String::new());
+            let report = service.faults().await.iter().fold(stale, |mut report, (backend, fault)| {
                 let _ = writeln!(report, "backend {backend}: {fault}");
                 report
             });

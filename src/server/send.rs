@@ -14,12 +14,16 @@ use pingora_core::protocols::l4::stream::Stream as PlainStream;
 use pingora_http::ResponseHeader;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
 
-use super::receive::PAUSE;
+use super::pace::Pace;
+use crate::config::Limits;
+use crate::model::budget::Hold;
 use crate::model::stream::{ByteStream, FileSpan};
 use crate::model::time::{Timestamp, http_date};
 use crate::model::{Result, S3Error};
+use crate::ops::Service;
+use crate::record::Record;
+use crate::record::ledger::Line;
 use crate::sys;
 use crate::wire::{Body, Response};
 
@@ -40,8 +44,8 @@ impl From<io::Error> for Cut {
     }
 }
 
-async fn in_time<T, E>(write: impl Future<Output = Result<T, E>>) -> Result<T, Cut> {
-    timeout(PAUSE, write).await.ok().and_then(Result::ok).ok_or(Cut::Client)
+async fn in_time<T, E>(pace: &mut Pace, write: impl Future<Output = Result<T, E>>) -> Result<T, Cut> {
+    pace.wait(write).await.and_then(Result::ok).ok_or(Cut::Client)
 }
 
 /// Of the last `sent` bytes written to a connection that has failed, those that never arrived.
@@ -57,11 +61,14 @@ pub struct Outgoing {
     first: Bytes,
     rest: Option<Box<dyn ByteStream>>,
     /// Bytes of the body that the socket has taken.
-    pub sent: u64,
+    sent: u64,
+    pace: Pace,
 }
 
 impl Outgoing {
-    pub fn new(mut response: Response, head_only: bool) -> Self {
+    pub fn new(mut response: Response, head_only: bool, record: &mut Record, limits: &Limits) -> Self {
+        record.status = response.status;
+        response.header("x-amz-request-id", record.id.as_str());
         let (length, first, rest) = match std::mem::replace(&mut response.body, Body::Omitted(0)) {
             _ if matches!(response.status, 204 | 304) => (None, Bytes::new(), None),
             Body::Omitted(length) => (Some(length), Bytes::new(), None),
@@ -72,7 +79,29 @@ impl Outgoing {
             }
         };
         let (first, rest) = if head_only { (Bytes::new(), None) } else { (first, rest) };
-        Self { response, length, first, rest, sent: 0 }
+        Self { response, length, first, rest, sent: 0, pace: Pace::new(limits) }
+    }
+
+    /// Finishes the record. Gives the line of the ledger that was charged, and for how many bytes.
+    pub fn conclude(
+        &self,
+        mut record: Record,
+        service: &Service,
+        sent: &Result<(), Cut>,
+        stream: Option<&Stream>,
+    ) -> Option<(Line, u64)> {
+        record.bytes_out = self.sent;
+        match (sent, stream) {
+            (Err(Cut::Body(error)), _) => record.error = Some(error.clone()),
+            (Err(Cut::Client), Some(stream)) => record.bytes_out -= undelivered(stream, self.sent),
+            _ => {}
+        }
+        record.finish(&service.config).map(|line| (line, self.sent))
+    }
+
+    fn took(&mut self, bytes: usize) {
+        self.sent += bytes as u64;
+        self.pace.moved(bytes);
     }
 
     /// Whether the body's end is marked by chunked framing, which is left to pingora.
@@ -103,27 +132,27 @@ impl Outgoing {
             head.append_header(name.to_owned(), value.as_bytes())
                 .map_err(|error| Cut::Body(S3Error::internal(error)))?;
         }
-        in_time(session.write_response_header(Box::new(head))).await?;
+        in_time(&mut self.pace, session.write_response_header(Box::new(head))).await?;
         let mut next = Some(std::mem::take(&mut self.first));
         while let Some(bytes) = next {
-            let length = bytes.len() as u64;
-            in_time(session.write_response_body(bytes, false)).await?;
-            self.sent += length;
+            let hold = Hold::of(bytes.len());
+            in_time(&mut self.pace, session.write_response_body(bytes, false)).await?;
+            self.took(hold.size());
+            drop(hold);
             next = self.next().await?;
         }
-        in_time(session.finish_body()).await
+        in_time(&mut self.pace, session.finish_body()).await
     }
 
-    /// `head` is a buffer that the connection reuses.
-    pub async fn through_socket(
-        &mut self,
-        stream: &mut Stream,
-        head: &mut Vec<u8>,
-        now: Timestamp,
-    ) -> Result<(), Cut> {
-        self.write_head(head, now);
+    /// `head` is what [`Self::write_head`] wrote.
+    pub async fn through_socket(&mut self, stream: &mut Stream, head: &[u8]) -> Result<(), Cut> {
         let first = std::mem::take(&mut self.first);
         self.write(stream, head, &first).await?;
+        drop(first);
+        if self.rest.is_some() { Box::pin(self.write_rest(stream)).await } else { Ok(()) }
+    }
+
+    async fn write_rest(&mut self, stream: &mut Stream) -> Result<(), Cut> {
         let mut socket = None;
         while let Some(rest) = &mut self.rest {
             let plain = stream.as_any().downcast_ref::<PlainStream>();
@@ -144,7 +173,7 @@ impl Outgoing {
         Ok(())
     }
 
-    fn write_head(&self, head: &mut Vec<u8>, now: Timestamp) {
+    pub fn write_head(&self, head: &mut Vec<u8>, now: Timestamp) {
         thread_local!(static DATE: RefCell<(i64, String)> = const { RefCell::new((-1, String::new())) });
         let status = http::StatusCode::from_u16(self.response.status)
             .unwrap_or(http::StatusCode::INTERNAL_SERVER_ERROR);
@@ -172,28 +201,31 @@ impl Outgoing {
     }
 
     async fn write(&mut self, stream: &mut Stream, mut head: &[u8], mut body: &[u8]) -> Result<(), Cut> {
+        let _hold = Hold::of(body.len());
         while !head.is_empty() || !body.is_empty() {
-            let written = in_time(stream.write_vectored(&[IoSlice::new(head), IoSlice::new(body)])).await?;
+            let written =
+                in_time(&mut self.pace, stream.write_vectored(&[IoSlice::new(head), IoSlice::new(body)]))
+                    .await?;
             if written == 0 {
                 return Err(Cut::Client);
             }
             let of_body = written.saturating_sub(head.len());
             (head, body) = (&head[written - of_body..], &body[of_body..]);
-            self.sent += of_body as u64;
+            self.took(of_body);
         }
-        in_time(stream.flush()).await
+        in_time(&mut self.pace, stream.flush()).await
     }
 
     async fn send_span(&mut self, socket: &TcpStream, span: FileSpan) -> Result<(), Cut> {
         let (mut offset, mut left) = (span.offset, span.length);
         while left > 0 {
             let send = || Ok(rustix::fs::sendfile(socket, &span.file, Some(&mut offset), left)?);
-            let written = in_time(socket.async_io(Interest::WRITABLE, send)).await?;
+            let written = in_time(&mut self.pace, socket.async_io(Interest::WRITABLE, send)).await?;
             if written == 0 {
                 return Err(Cut::Body(S3Error::internal("the file shrank while it was being read")));
             }
             left -= written;
-            self.sent += written as u64;
+            self.took(written);
         }
         Ok(())
     }

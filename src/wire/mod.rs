@@ -4,6 +4,8 @@ mod address;
 mod cors;
 mod facts;
 mod form;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod params;
 mod proxy;
 mod report;
@@ -44,6 +46,8 @@ pub struct Request<'a> {
     pub target: &'a str,
     pub version: &'static str,
     pub host: &'a str,
+    /// Whether it came over TLS.
+    pub secure: bool,
     pub headers: &'a HeaderMap,
 }
 
@@ -106,6 +110,7 @@ impl<'a> Scene<'a> {
         body: &mut dyn ByteStream,
         record: &mut Record,
     ) -> Result<Response> {
+        self.service.catalog.check_fresh()?;
         let head = Head::new(request.method, request.target, self.origin.host, request.headers)?;
         let address = Address::of(self.service, self.catalog, &head).await?;
         if address.target() == Target::Service && (head.method == Method::POST || head.query.has("Action")) {

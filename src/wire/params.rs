@@ -13,6 +13,7 @@ use crate::model::object::{Attributes, StorageClass, StoredHeader};
 use crate::model::time::parse_http_date;
 use crate::model::upload::Claims;
 use crate::model::uri::{self, Query};
+use crate::model::version::Switch;
 use crate::model::version::{Retention, RetentionMode};
 use crate::model::{BucketName, Code, ObjectKey, Result, S3Error};
 
@@ -73,12 +74,11 @@ pub fn retention(head: &Head<'_>) -> Result<Option<Retention>> {
 
 pub fn legal_hold(head: &Head<'_>) -> Result<Option<bool>> {
     const NAME: &str = "x-amz-object-lock-legal-hold";
-    match head.header(NAME) {
-        Some(other) if other != "ON" && other != "OFF" => {
-            Err(S3Error::invalid_argument(NAME, other, "A legal hold is ON or OFF."))
-        }
-        status => Ok(status.map(|status| status == "ON")),
-    }
+    let parse = |status| {
+        Switch::parse(status)
+            .ok_or_else(|| S3Error::invalid_argument(NAME, status, "A legal hold is ON or OFF."))
+    };
+    head.header(NAME).map(parse).transpose()
 }
 
 /// The bucket, key and version that `x-amz-copy-source` names.

@@ -18,7 +18,7 @@ impl<'a> Origin<'a> {
         let trusted = |address: Option<IpAddr>| {
             address.is_some_and(|ip| config.trusted_proxies.iter().any(|net| net.contains(&ip)))
         };
-        let mut origin = Self { client: peer, host: request.host, secure: false };
+        let mut origin = Self { client: peer, host: request.host, secure: request.secure };
         if !trusted(peer) {
             return origin;
         }

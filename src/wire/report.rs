@@ -50,9 +50,7 @@ impl Scene<'_> {
                     Box::pin(self.service.resolve(self.catalog, name)).await.ok().map(|bucket| bucket.owner)
                 }
             };
-            let owner = owner
-                .and_then(|owner| self.catalog.directory.account(owner))
-                .map_or("", |account| &account.canonical_id);
+            let owner = owner.map_or("", |owner| self.catalog.directory.canonical_id(owner));
             let header = |name| field(request.headers.get(name).map_or(b"", |value| value.as_bytes()), true);
             let method = field(request.method.as_str().as_bytes(), false);
             let target = redacted(request.target);

@@ -225,6 +225,14 @@ def test_parts_sent_or_copied_become_one_object_that_reads_by_part_number(s3):
     assert (second["Body"].read(), second["PartsCount"]) == (b"tail", 2)
 
 
+def test_a_part_that_is_sent_again_at_once_lists_as_its_last_form(s3):
+    upload = Upload(s3, BUCKET)
+    for size in range(1, 7):
+        assert [part["Size"] for part in upload.add(1, b"x" * size).listed()] == [size]
+    upload.complete()
+    assert read(s3, BUCKET, "k") == b"xxxxxx"
+
+
 def test_the_digests_of_parts_make_the_etag_and_the_checksum_of_the_object(s3):
     upload = Upload(s3, BUCKET, ChecksumAlgorithm="SHA256")
     upload.add(1, b"part", ChecksumSHA256=checksum("SHA256", b"part"))

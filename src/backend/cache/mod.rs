@@ -5,6 +5,7 @@ mod disk;
 mod fill;
 mod flight;
 mod freshness;
+mod outbox;
 mod reader;
 mod store;
 
@@ -15,6 +16,7 @@ use async_trait::async_trait;
 
 use self::fill::Filler;
 use self::flight::Errand;
+pub use self::outbox::Invalidation;
 use self::reader::Reader;
 pub use self::store::Store;
 use self::store::{Entry, Key, SLICE, State};
@@ -37,32 +39,34 @@ pub struct Cached {
     name: Arc<str>,
     inner: Arc<dyn Backend>,
     store: Arc<Store>,
+    /// The sources that other gateways cache too.
+    shared: Arc<[Source]>,
 }
 
 impl Cached {
-    pub fn new(name: Arc<str>, inner: Arc<dyn Backend>, store: Arc<Store>) -> Self {
-        Self { name, inner, store }
+    pub fn new(name: Arc<str>, inner: Arc<dyn Backend>, store: Arc<Store>, shared: Arc<[Source]>) -> Self {
+        Self { name, inner, store, shared }
     }
 
     fn key(&self, id: &ObjectId) -> Key {
         Key { backend: self.name.clone(), id: ObjectId::new(id.bucket.clone(), id.key.clone()) }
     }
 
-    /// Drops one key, or all with a prefix.
-    pub async fn purge(&self, bucket: &Source, key: Option<ObjectKey>, prefix: &str) -> Result<()> {
-        let keys = match key {
-            Some(key) => vec![self.key(&ObjectId::new(bucket.clone(), key))],
-            None => self.store.keys_under(&self.name, bucket, prefix).await?,
+    /// Drops one key, or all with a prefix, here and at the other gateways.
+    pub async fn purge(&self, bucket: &Source, key: Option<&ObjectKey>, prefix: &str) -> Result<()> {
+        let invalidation = match key {
+            Some(key) => Invalidation::Key(self.name.clone(), bucket.clone(), key.to_string()),
+            None => Invalidation::Prefix(self.name.clone(), bucket.clone(), prefix.to_owned()),
         };
-        for key in keys {
-            self.store.invalidate(&key).await?;
+        if self.shared.contains(bucket) {
+            self.store.outbox.add([invalidation.clone()]);
         }
-        Ok(())
+        self.store.apply(invalidation).await
     }
 
     /// Invalidates after a write and before its answer. A write that failed may still have landed.
     async fn written<T>(&self, id: &ObjectId, outcome: Result<T>) -> Result<T> {
-        self.store.invalidate(&self.key(id)).await.and(outcome)
+        self.purge(&id.bucket, Some(&id.key), "").await.and(outcome)
     }
 
     /// An entry that may be used, and how it was come by.

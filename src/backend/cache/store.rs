@@ -14,6 +14,7 @@ use super::disk::{Disk, Name};
 use super::fill::Fills;
 use super::flight::Flight;
 use super::freshness::Freshness;
+use super::outbox::{Invalidation, Outbox};
 use crate::backend::ObjectId;
 use crate::backend::pool::Pool;
 use crate::backend::record::{self, Record, Stamp};
@@ -144,7 +145,6 @@ struct Description {
     fetched: Timestamp,
     record: Record,
     unread_tags: Option<usize>,
-    changed_outside: bool,
 }
 
 pub struct Store {
@@ -152,6 +152,7 @@ pub struct Store {
     memory: moka::sync::Cache<Place, Item>,
     disk: Option<Arc<Disk>>,
     pool: Pool,
+    pub outbox: Outbox,
     pub flights: Mutex<HashMap<Key, Arc<Flight>>>,
     /// Orders the writing and the removal of descriptions.
     describing: Arc<Mutex<()>>,
@@ -179,6 +180,7 @@ impl Store {
             memory: memory.build(),
             disk,
             pool,
+            outbox: Outbox::default(),
             flights: Mutex::default(),
             describing: Arc::default(),
         }))
@@ -229,8 +231,8 @@ impl Store {
     pub async fn recall(&self, key: &Key) -> Option<Arc<Entry>> {
         let name = Some(key.file()).filter(|name| self.disk_has(*name))?;
         let stored = self.on_disk(move |disk| read_description(disk, name)).await?;
-        let mut info = ObjectInfo { unread_tags: stored.unread_tags, ..stored.record.into_info() };
-        info.attributes.changed_outside = stored.changed_outside;
+        let info = ObjectInfo { unread_tags: stored.unread_tags, ..stored.record.into_info() };
+
         let freshness = Freshness::of(&info.attributes, &self.settings, stored.fetched)?;
         let body = Body::with_id(stored.body, &info);
         Some(Arc::new(Entry {
@@ -249,7 +251,6 @@ impl Store {
                 fetched: entry.fetched,
                 record: Record::new(Stamp::at(info.size, info.modified), info),
                 unread_tags: info.unread_tags,
-                changed_outside: info.attributes.changed_outside,
             }),
             _ => None,
         };
@@ -307,11 +308,29 @@ impl Store {
         }
     }
 
-    /// Every key of a bucket with this prefix of which anything is known.
-    pub async fn keys_under(&self, backend: &Arc<str>, bucket: &Arc<str>, prefix: &str) -> Result<Vec<Key>> {
+    pub async fn apply(&self, invalidation: Invalidation) -> Result<()> {
+        let keys = match invalidation {
+            Invalidation::Key(backend, bucket, key) => {
+                vec![Key { backend, id: ObjectId::new(bucket, ObjectKey::new(&key)?) }]
+            }
+            Invalidation::Prefix(backend, bucket, prefix) => {
+                self.keys(&|key| {
+                    key.backend == backend && key.id.bucket == bucket && key.id.key.starts_with(&prefix)
+                })
+                .await?
+            }
+            Invalidation::Everything => self.keys(&|_| true).await?,
+        };
+        for key in keys {
+            self.invalidate(&key).await?;
+        }
+        Ok(())
+    }
+
+    /// Every wanted key of which anything is known.
+    async fn keys(&self, wanted: &(dyn Fn(&Key) -> bool + Sync)) -> Result<Vec<Key>> {
         let mut keys: Vec<Key> = self.flights.lock().keys().cloned().collect();
-        let wanted =
-            |key: &Key| key.backend == *backend && key.id.bucket == *bucket && key.id.key.starts_with(prefix);
+
         keys.extend(
             self.memory
                 .iter()

@@ -89,6 +89,13 @@ pub fn ensure(
     Ok(Some((dir, real)))
 }
 
+/// Opens a directory of ours in a bucket, making what is missing.
+pub fn ensure_own(volume: &Volume, bucket: &BucketDir, path: &Path) -> io::Result<OwnedFd> {
+    let blocked = || io::Error::other("something that is not ours is in the way under .bucketgate");
+    super::retry_races(|| ensure(volume, bucket, path, FileOwnership::default())?.ok_or_else(blocked))
+        .map(|(dir, _)| dir)
+}
+
 fn mark(volume: &Volume, dir: &OwnedFd) -> rustix::io::Result<()> {
     let set = |dir| fs::fsetxattr(dir, MADE_XATTR, b"1", XattrFlags::empty());
     if volume.settings.metadata != Metadata::Sidecar

@@ -12,7 +12,7 @@ use rustix::fs::{self, AtFlags};
 use super::confine::{self, BucketDir, present};
 use super::read::{self, Found};
 use super::volume::Volume;
-use super::{dirs, layout, meta, retry_races};
+use super::{dirs, layout, meta};
 use crate::backend::ObjectId;
 use crate::model::object::ObjectInfo;
 use crate::model::time::{self, Timestamp};
@@ -120,10 +120,7 @@ impl History {
     /// The directory, made if need be, and the name for a new entry in it.
     pub fn next(&mut self, volume: &Volume, bucket: &BucketDir, id: &str) -> Result<(OwnedFd, String)> {
         self.silence(volume, bucket)?;
-        let blocked = || std::io::Error::other("something that is not ours is in the way under .bucketgate");
-        let (dir, _) = retry_races(|| {
-            dirs::ensure(volume, bucket, &self.path, Default::default())?.ok_or_else(blocked)
-        })?;
+        let dir = dirs::ensure_own(volume, bucket, &self.path)?;
         self.last_sequence += 1;
         Ok((dir, format!("{:010}.{}.{id}", self.last_sequence, Timestamp::now().as_second())))
     }

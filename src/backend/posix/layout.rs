@@ -110,6 +110,30 @@ pub fn temporary_name() -> String {
     format!("{TEMPORARY_PREFIX}{:016x}{:08x}", fastrand::u64(..), std::process::id())
 }
 
+/// Whether [`temporary_name`] could have given this name.
+pub fn is_temporary(name: &[u8]) -> bool {
+    name.strip_prefix(TEMPORARY_PREFIX.as_bytes())
+        .is_some_and(|rest| !rest.is_empty() && rest.iter().all(u8::is_ascii_hexdigit))
+}
+
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn fuzz(input: &[u8]) {
+    if let Some((piece, directory)) = unescape(input) {
+        assert_eq!(escaped_name(&piece, directory).as_bytes(), input);
+    }
+    let key = String::from_utf8_lossy(input);
+    let names = escaped_path(&key).into_os_string().into_encoded_bytes();
+    let pieces =
+        names.split(|byte| *byte == b'/').skip(2).flat_map(|name| unescape(name).expect("our own name").0);
+    assert!(pieces.eq(key.bytes()));
+    assert!(
+        plain_path(&key)
+            .iter()
+            .flat_map(|path| path.components())
+            .all(|step| matches!(step, std::path::Component::Normal(_)))
+    );
+}
+
 #[cfg(test)]
 mod tests {
     use std::os::unix::ffi::OsStrExt;

@@ -14,6 +14,7 @@ mod ownership;
 mod read;
 mod receive;
 mod recent;
+mod scan;
 mod snapshot;
 mod staging;
 mod versions;
@@ -29,6 +30,9 @@ use async_trait::async_trait;
 use prometheus::Histogram;
 use rustix::io::Errno;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::layout::fuzz as fuzz_names;
+pub use self::scan::{Finding, Scan};
 use self::volume::Volume;
 use super::pool::Pool;
 use super::{Amendment, Backend, Object, ObjectId, Source, Uploads, Versions, Want};

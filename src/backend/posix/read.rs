@@ -19,6 +19,7 @@ use super::{layout, meta};
 use crate::backend::pool::Pool;
 use crate::backend::record::{self, Stamp};
 use crate::backend::{Content, Object, ObjectId};
+use crate::model::budget;
 use crate::model::object::ObjectInfo;
 use crate::model::stream::{ByteStream, FileSpan};
 use crate::model::{Result, S3Error};
@@ -38,8 +39,14 @@ pub struct Found {
     /// Its real path in the bucket.
     pub path: PathBuf,
     pub info: ObjectInfo,
-    pub in_sidecar: bool,
-    pub in_xattr: bool,
+    /// Where its record is, if it has one.
+    pub home: Option<Home>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Home {
+    Xattr,
+    Sidecar,
 }
 
 fn open_described(
@@ -66,10 +73,10 @@ fn open_described(
                 continue;
             }
         }
-        let in_sidecar = !in_xattr && record.is_some();
+        let home = record.as_ref().map(|_| if in_xattr { Home::Xattr } else { Home::Sidecar });
         let mut info = record::describe(key.as_bytes(), stamp, record);
         record::guess_type(&mut info, key);
-        return Ok(Found { file, stat, path, info, in_sidecar, in_xattr });
+        return Ok(Found { file, stat, path, info, home });
     }
 }
 
@@ -120,8 +127,8 @@ pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<(Held, u64)> {
     }
     let opened = confine::open_examined(root, &whole, Wait::Never).ok()??;
     let found = open_described(root, &id.key, whole, Wait::Never, Some(opened)).ok()?;
-    let (stat, in_sidecar, (held, device)) = (found.stat, found.in_sidecar, found.hold());
-    if !in_sidecar && volume.medium_of(device) != Medium::Network {
+    let (stat, home, (held, device)) = (found.stat, found.home, found.hold());
+    if home != Some(Home::Sidecar) && volume.medium_of(device) != Medium::Network {
         volume.recent.keep(&stat, &id.key, &held);
     }
     Some((held, device))
@@ -138,7 +145,11 @@ impl Found {
     /// With the device that it is on.
     pub fn hold(self) -> (Held, u64) {
         (
-            Held { file: Arc::new(self.file), info: Arc::new(self.info), has_xattr: self.in_xattr },
+            Held {
+                file: Arc::new(self.file),
+                info: Arc::new(self.info),
+                has_xattr: self.home == Some(Home::Xattr),
+            },
             self.stat.st_dev,
         )
     }
@@ -184,7 +195,11 @@ impl ByteStream for Reader {
     async fn next(&mut self) -> Result<Option<Bytes>> {
         let (offset, left) = (self.range.start, self.range.end.saturating_sub(self.range.start));
         let Some(file) = self.file.as_ref().filter(|_| left > 0) else { return Ok(None) };
-        let length = if left > CHUNK && !self.started { FIRST_CHUNK } else { left.min(CHUNK) } as usize;
+        let length = if left > CHUNK && !self.started {
+            FIRST_CHUNK
+        } else {
+            left.min(budget::piece(CHUNK as usize) as u64)
+        } as usize;
         let bytes = match self.read_at_once(offset, length) {
             Some(bytes) => bytes,
             None => {

@@ -6,6 +6,7 @@ use super::Posix;
 use super::staging::Staged;
 use super::volume::Volume;
 use crate::model::Result;
+use crate::model::budget::{self, Hold};
 use crate::model::stream::ByteStream;
 
 /// A body up to this size is held in memory, and then written and published by a single job.
@@ -16,41 +17,53 @@ const MAX_CHUNKS: usize = 512;
 /// The most that is written without leaving the request's thread.
 const AT_ONCE: usize = 64 << 10;
 
+/// Pieces of a body that wait to be written.
+#[derive(Default)]
+pub struct Batch {
+    chunks: Vec<Bytes>,
+    hold: Hold,
+}
+
 /// A body that has arrived whole and passed its checks.
 pub enum Received<F> {
-    Held(Vec<Bytes>, F),
-    Written(Staged, Vec<Bytes>),
+    Held(Batch, F),
+    Written(Staged, Batch),
 }
 
 impl<F: FnOnce(&Volume) -> Result<Staged>> Received<F> {
     /// The whole body, if it is small and none of it has been written.
     pub fn small(&self) -> Option<&[Bytes]> {
         match self {
-            Self::Held(chunks, _) if chunks.iter().map(Bytes::len).sum::<usize>() <= AT_ONCE => Some(chunks),
+            Self::Held(batch, _) if batch.hold.size() <= AT_ONCE => Some(&batch.chunks),
             _ => None,
         }
     }
 
     /// Writes what is left. Blocks.
     pub fn finish(self, volume: &Volume) -> Result<Staged> {
-        let (mut staged, chunks) = match self {
-            Self::Held(chunks, start) => (start(volume)?, chunks),
-            Self::Written(staged, chunks) => (staged, chunks),
-        };
-        staged.append_all(volume, &chunks)?;
-        Ok(staged)
+        match self {
+            Self::Held(batch, start) => batch.write(volume, start(volume)?),
+            Self::Written(staged, batch) => batch.write(volume, staged),
+        }
     }
 }
 
-/// The next chunks of a body, and whether they are its last.
-async fn batch(body: &mut dyn ByteStream) -> Result<(Vec<Bytes>, bool)> {
-    let (mut chunks, mut size) = (Vec::new(), 0);
-    while size < BATCH && chunks.len() < MAX_CHUNKS {
-        let Some(chunk) = body.next().await? else { return Ok((chunks, true)) };
-        size += chunk.len();
-        chunks.push(chunk);
+impl Batch {
+    /// The next chunks of a body, and whether they are its last.
+    async fn of(body: &mut dyn ByteStream) -> Result<(Self, bool)> {
+        let mut batch = Self::default();
+        while batch.hold.size() < budget::piece(BATCH) && batch.chunks.len() < MAX_CHUNKS {
+            let Some(chunk) = body.next().await? else { return Ok((batch, true)) };
+            batch.hold.grow(chunk.len());
+            batch.chunks.push(chunk);
+        }
+        Ok((batch, false))
     }
-    Ok((chunks, false))
+
+    fn write(self, volume: &Volume, mut staged: Staged) -> Result<Staged> {
+        staged.append_all(volume, &self.chunks)?;
+        Ok(staged)
+    }
 }
 
 impl Posix {
@@ -59,18 +72,18 @@ impl Posix {
     where
         F: FnOnce(&Volume) -> Result<Staged> + Send + 'static,
     {
-        let (mut chunks, ended) = batch(body).await?;
+        let (mut batch, ended) = Batch::of(body).await?;
         if ended {
-            return Ok(Received::Held(chunks, start));
+            return Ok(Received::Held(batch, start));
         }
         let mut staged = self.run(move |volume| start(volume)).await?;
         loop {
-            let writing = self.run(move |volume| Ok(staged.append_all(volume, &chunks).map(|()| staged)?));
-            let (written, arrived) = tokio::join!(writing, batch(body));
+            let writing = self.run(move |volume| batch.write(volume, staged));
+            let (written, arrived) = tokio::join!(writing, Batch::of(body));
             staged = written?;
             match arrived {
                 Ok((last, true)) => return Ok(Received::Written(staged, last)),
-                Ok((next, false)) => chunks = next,
+                Ok((next, false)) => batch = next,
                 Err(error) => {
                     // The file is gone before the client hears of the failure.
                     let _ = self

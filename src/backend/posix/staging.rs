@@ -30,13 +30,23 @@ pub struct Staged {
     unsynced: u64,
 }
 
+/// Tells a scan that a temporary file has a living writer. `false` if a scan holds it.
+fn claim(file: &File) -> bool {
+    fs::flock(file, fs::FlockOperation::NonBlockingLockShared) != Err(Errno::WOULDBLOCK)
+}
+
 impl Staged {
     /// A hidden file in `dir`.
     pub fn named(dir: OwnedFd) -> io::Result<Self> {
-        let name = layout::temporary_name();
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = fs::openat(&dir, &name, flags, Mode::from(FILE_MODE))?.into();
-        Ok(Self { file, dir, name: Some(name), unsynced: 0 })
+        loop {
+            let name = layout::temporary_name();
+            let file = fs::openat(&dir, &name, flags, Mode::from(FILE_MODE))?.into();
+            // A scan can have taken it for a leftover before it was claimed.
+            if claim(&file) && !fs::fstat(&file).is_ok_and(|stat| stat.st_nlink == 0) {
+                return Ok(Self { file, dir, name: Some(name), unsynced: 0 });
+            }
+        }
     }
 
     /// A file in `dir` that has no name, so that even a crash leaves nothing, where the filesystem allows.
@@ -52,6 +62,7 @@ impl Staged {
     /// Another name for `file`, which is `name` in `dir`.
     pub fn second_link(dir: OwnedFd, name: &str, file: File) -> io::Result<Self> {
         let temporary = layout::temporary_name();
+        claim(&file);
         fs::linkat(&dir, name, &dir, &temporary, AtFlags::empty())?;
         Ok(Self { file, dir, name: Some(temporary), unsynced: 0 })
     }
@@ -114,6 +125,7 @@ impl Staged {
         if self.name.is_none() {
             let temporary = layout::temporary_name();
             let beside = dir.as_fd().try_clone_to_owned().map_err(|_| Errno::MFILE)?;
+            claim(&self.file);
             self.link(&beside, temporary.as_ref())?;
             (self.dir, self.name) = (beside, Some(temporary));
         }

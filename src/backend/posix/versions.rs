@@ -11,7 +11,7 @@ use rustix::fs::{self, AtFlags};
 use super::confine::{self, BucketDir};
 use super::history::{self, Entry, History};
 use super::list::{Keys, Row};
-use super::read::{self, Found};
+use super::read::{self, Found, Home};
 use super::staging::Staged;
 use super::volume::Volume;
 use super::write::{self, Sealed};
@@ -28,8 +28,7 @@ use crate::model::{Code, ETag, Result};
 /// Notes on disk that a bucket has versions, for the requests and gateways that have not heard of it yet.
 pub fn announce(volume: &Volume, bucket: &BucketDir) -> Result<()> {
     let (parent, name) = confine::split(Path::new(layout::VERSIONED));
-    let blocked = || std::io::Error::other("something that is not ours is in the way of .bucketgate");
-    let (dir, _) = dirs::ensure(volume, bucket, parent, Default::default())?.ok_or_else(blocked)?;
+    let dir = dirs::ensure_own(volume, bucket, parent)?;
     Staged::unnamed(dir.try_clone()?)?.rename(&dir, name)?;
     Ok(volume.sync_dir(dir)?)
 }
@@ -91,7 +90,7 @@ fn keep(
         return add(volume, bucket, history, &current.info, Some(current));
     }
     let (dir, name) = history.next(volume, bucket, current.info.version_id())?;
-    if current.in_sidecar {
+    if current.home == Some(Home::Sidecar) {
         meta::write_sidecar(
             volume,
             &dir,
@@ -181,9 +180,11 @@ fn promote(
         ObjectInfo { noncurrent_since: None, ..found.info.clone() },
     );
     let sealed = match Staged::second_link(dir, &history.entries[at].name, found.file.try_clone()?) {
-        Ok(staged) => {
-            Sealed { staged, record: Record::new(Stamp::of(&found.stat), &info), in_xattr: !found.in_sidecar }
-        }
+        Ok(staged) => Sealed {
+            staged,
+            record: Record::new(Stamp::of(&found.stat), &info),
+            in_xattr: found.home != Some(Home::Sidecar),
+        },
         Err(_) => {
             let mut staged = write::stage(volume, bucket, key, Default::default())?;
             staged.append_file(volume, &found.file, info.size)?;

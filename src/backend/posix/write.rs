@@ -338,7 +338,9 @@ pub fn amend(
     let mut found =
         history::find_id(&bucket, id)?.filter(|found| !found.info.is_marker).ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
+
     change(&mut found.info)?;
+
     // A record belongs to a file. Where other names share that file, this key gets a file of its own.
     if !found.is_own_file(&id.key) && found.info.noncurrent_since.is_none() {
         let mut staged = stage(volume, &bucket, &id.key, found.info.attributes.file)?;

@@ -12,7 +12,7 @@ use crate::model::checksum::{Algorithm, Checksum};
 use crate::model::identity::AccountId;
 use crate::model::object::{Attributes, ObjectInfo, StorageClass, StoredHeader};
 use crate::model::time::{iso_date, parse_http_date};
-use crate::model::version::{NULL, Retention, RetentionMode};
+use crate::model::version::{NULL, Retention, RetentionMode, Switch};
 use crate::model::{ETag, Result, S3Error};
 use crate::outbound::{Reply, bad_gateway};
 
@@ -57,7 +57,7 @@ pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Resul
     attributes
         .legal_hold
         .iter()
-        .for_each(|on| request.header("x-amz-object-lock-legal-hold", if *on { "ON" } else { "OFF" }));
+        .for_each(|on| request.header("x-amz-object-lock-legal-hold", Switch::name(*on)));
     if !attributes.tags.is_empty() {
         request.header("x-amz-tagging", &attributes.tags.to_header());
     }
@@ -120,7 +120,7 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
             }
             (_, Some(name)) => attributes.metadata.push((name.to_owned(), value())),
             ("x-amz-storage-class", _) => attributes.storage_class = StorageClass::of_upstream(&value()),
-            ("x-amz-object-lock-legal-hold", _) => attributes.legal_hold = Some(value() == "ON"),
+            ("x-amz-object-lock-legal-hold", _) => attributes.legal_hold = Switch::parse(&value()),
             ("x-amz-object-lock-mode", _) => {
                 let end =
                     reply.header("x-amz-object-lock-retain-until-date").and_then(|date| date.parse().ok());

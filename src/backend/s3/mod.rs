@@ -86,13 +86,19 @@ fn bypassing(mut request: Request, conditions: &WriteConditions) -> Request {
 pub struct S3 {
     client: Arc<Client>,
     seen_buckets: moka::sync::Cache<String, ()>,
+    /// The entity tag that each part last got through us, by upload and number.
+    sent_parts: moka::sync::Cache<(String, u16), ETag>,
 }
 
 impl S3 {
     pub fn open(settings: S3Settings, timer: Histogram) -> Result<Self, String> {
         let seen_buckets =
             moka::sync::Cache::builder().max_capacity(10_000).time_to_live(BUCKET_MEMORY).build();
-        Ok(Self { client: Arc::new(Client::new(settings, timer)?), seen_buckets })
+        let sent_parts = moka::sync::Cache::builder()
+            .max_capacity(20_000)
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .build();
+        Ok(Self { client: Arc::new(Client::new(settings, timer)?), seen_buckets, sent_parts })
     }
 
     /// Asks a bucketgate to drop what it has cached. `by` is `key` or `prefix`.
@@ -283,7 +289,7 @@ impl Backend for S3 {
             );
         }
         let copied: Item = self.client.fetch(&request, "CopyPartResult").await?;
-        Ok(Some(Part { number, size: range.end - range.start, ..copied.to_part() }))
+        Ok(Some(self.sent(upload, Part { number, size: range.end - range.start, ..copied.to_part() })))
     }
 
     /// Tags and locks are the upstream's own. All else can change only by copying the object onto itself.

@@ -15,6 +15,7 @@ use super::documents::{self, Item, Listing};
 use super::{Remote, S3, headers, write};
 use crate::backend::record::{self, Manifest};
 use crate::backend::{ObjectId, Source, Uploads};
+use crate::model::budget::Hold;
 use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
@@ -112,7 +113,7 @@ impl S3 {
         body: &mut Upload<'_>,
         (attributes, conditions): (&Attributes, &WriteConditions),
     ) -> Result<(ETag, Option<String>)> {
-        let mut buffer = BytesMut::new();
+        let (mut buffer, _hold) = (BytesMut::new(), Hold::of(UNSIZED_PART));
         if write::gather(body, &mut buffer, UNSIZED_PART).await? {
             return headers::written(
                 &write::send_held(&self.client, put, buffer.freeze(), body, self.client.settings.checksums)
@@ -140,6 +141,11 @@ impl S3 {
             tracing::warn!(%cause, "cannot abort a failed upload upstream");
         }
         stored
+    }
+
+    pub(super) fn sent(&self, upload: &str, part: Part) -> Part {
+        self.sent_parts.insert((upload.to_owned(), part.number), part.etag.clone());
+        part
     }
 
     async fn parts_page(&self, remote: &Remote, upload: &str, after: u16, limit: usize) -> Result<Listing> {
@@ -242,13 +248,8 @@ impl Uploads for S3 {
         )
         .await?;
         let (size, _, checksum) = body.summary()?;
-        Ok(Part {
-            number,
-            size,
-            modified: Timestamp::now(),
-            etag: headers::etag(&reply)?,
-            checksum: Some(checksum),
-        })
+        let (modified, etag) = (Timestamp::now(), headers::etag(&reply)?);
+        Ok(self.sent(&upload.id, Part { number, size, modified, etag, checksum: Some(checksum) }))
     }
 
     async fn parts(&self, id: &ObjectId, upload: &str, mut after: u16, limit: usize) -> Result<Vec<Part>> {
@@ -261,6 +262,12 @@ impl Uploads for S3 {
                 None => break,
             }
         }
+        // Some upstreams list a part once for each time that it was sent, in any order and timed to the second.
+        parts.sort_by_cached_key(|part| {
+            let is_last_sent =
+                self.sent_parts.get(&(upload.to_owned(), part.number)).is_some_and(|etag| etag == part.etag);
+            (part.number, std::cmp::Reverse((part.modified, is_last_sent)))
+        });
         Ok(parts)
     }
 

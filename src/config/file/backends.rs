@@ -59,6 +59,7 @@ pub struct BackendEntry {
     durability: Option<Durability>,
     metadata: Option<Metadata>,
     threads: Option<NonZeroU16>,
+    list_threads: Option<NonZeroU16>,
     require_mount: Option<bool>,
     file_owner: Option<Owner>,
     file_group: Option<OwningGroup>,
@@ -100,7 +101,7 @@ impl BackendEntry {
         }
         let foreign = match self.r#type {
             Type::S3 => {
-                first_set!(self; root durability metadata threads require_mount file_owner file_group file_mode dir_mode)
+                first_set!(self; root durability metadata threads list_threads require_mount file_owner file_group file_mode dir_mode)
             }
             Type::Posix => {
                 first_set!(self; endpoint region addressing ca_file retries checksums literal_keys credentials profile
@@ -138,6 +139,7 @@ impl BackendEntry {
             durability: self.durability.unwrap_or(defaults.durability),
             metadata: self.metadata.unwrap_or(defaults.metadata),
             threads: self.threads.map_or(defaults.threads, |threads| threads.get().into()),
+            list_threads: self.list_threads.map(|threads| threads.get().into()),
             timeout: self.timeout.map_or(defaults.timeout, |timeout| timeout.0),
             require_mount,
             ownership: file_ownership!(self),

@@ -119,7 +119,7 @@ pub async fn set_legal_hold(call: &Call<'_>, body: &mut dyn ByteStream) -> Resul
     let facts = crate::ops::with_fact(
         call.requester.facts,
         Key::WriteHeader("x-amz-object-lock-legal-hold"),
-        on.as_ref().ok().map(|on| if *on { "ON" } else { "OFF" }),
+        on.as_ref().ok().map(|on| Switch::name(*on)),
     );
     let (permit, object) = Call { requester: Requester { facts: &facts, ..call.requester }, ..*call }
         .object(Want::default())
@@ -134,7 +134,7 @@ pub fn write_locks(response: &mut Response, attributes: &Attributes, may: impl F
         response.header("x-amz-object-lock-retain-until-date", &iso_date(retention.retain_until_date));
     }
     if let Some(on) = attributes.legal_hold.filter(|_| may(Action::GET_LEGAL_HOLD)) {
-        response.header("x-amz-object-lock-legal-hold", if on { "ON" } else { "OFF" });
+        response.header("x-amz-object-lock-legal-hold", Switch::name(on));
     }
 }
 

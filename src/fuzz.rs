@@ -1,0 +1,88 @@
+//! The fuzz targets: one for each parser of our own. A target may return anything, and must not panic or hang.
+
+use futures_util::FutureExt;
+
+type Target = fn(&[u8]);
+
+/// Each target's name, its function, and valid inputs to start from.
+pub const TARGETS: &[(&str, Target, &[&[u8]])] = &[
+    ("authorization", crate::auth::fuzz::authorization, &[
+        b"/b/k?acl\nauthorization: AWS4-HMAC-SHA256 Credential=KEY/19700101/r/s3/aws4_request, SignedHeaders=host;x-amz-date, Signature=00\nx-amz-date: 19700101T000000Z\nx-amz-content-sha256: UNSIGNED-PAYLOAD",
+        b"/b/k\nauthorization: AWS KEY:c2ln\ndate: Thu, 01 Jan 1970 00:00:00 +0000",
+        b"/b/k?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=KEY/19700101/r/s3/aws4_request&X-Amz-Date=19700101T000000Z&X-Amz-Expires=60&X-Amz-SignedHeaders=host&X-Amz-Signature=00",
+        b"/b/k?AWSAccessKeyId=KEY&Expires=60&Signature=a+b&x-amz-security-token=AQID",
+    ]),
+    ("chunks", crate::auth::fuzz::chunks, &[b"\x043;chunk-signature=00\r\nabc\r\n0\r\n\r\n", b"\x093\r\nabc\r\n0\r\nx-amz-checksum-crc32:NSRBwg==\r\n\r\n"]),
+    ("ranges", ranges, &[b"bytes=0-9", b"bytes=-5", b"bytes=18446744073709551615-", b"Sun, 06 Nov 1994 08:49:37 +0100"]),
+    ("forms", crate::wire::fuzz::form, &[b"\x10--b\r\nContent-Disposition: form-data; name=\"key\"\r\n\r\n${filename}\r\n--b\r\nContent-Disposition: form-data; name=file; filename=\"a\\\"b\"\r\n\r\ndata\r\n--b--\r\n"]),
+    ("form-policies", crate::auth::fuzz::form_policy, &[br#"{"expiration":"2030-01-01T00:00:00Z","conditions":[{"bucket":"b"},["starts-with","$key","\$"],["content-length-range",1,"9"],]}"#]),
+    ("policies", policies, &[br#"{"Version":"2012-10-17","Statement":[{"Effect":"Deny","Principal":{"AWS":"arn:aws:iam::111111111111:user/a"},"Action":"s3:Get*","Resource":"arn:aws:s3:::b/${aws:username,'x'}/?*","Condition":{"ForAnyValue:ArnLike":{"aws:SourceArn":"arn:*:s3:::b"},"DateLessThan":{"aws:CurrentTime":"2030-01"},"IpAddress":{"aws:SourceIp":"10.0.0.0/8"}}}]}"#]),
+    ("escaped-names", crate::backend::posix::fuzz_names, &[b"ka%2F%2Fb", b"a//../.bucketgate"]),
+    ("records", crate::backend::fuzz_record, &[b"\x01\x05\x02\x00\x04\x00aaaaaaaaaaaaaaaa\x03\x01\x09\x01\x05\x00\x0d\x01v"]),
+];
+
+/// Bytes that arrive in pieces, whose size is the input's first byte.
+pub struct Pieces(bytes::Bytes, usize);
+
+impl Pieces {
+    pub fn of(input: &[u8]) -> Self {
+        let (size, rest) = input.split_first().unwrap_or((&0, &[]));
+        Self(rest.to_vec().into(), usize::from(*size) + 1)
+    }
+}
+
+#[async_trait::async_trait]
+impl crate::model::stream::ByteStream for Pieces {
+    async fn next(&mut self) -> crate::model::Result<Option<bytes::Bytes>> {
+        Ok(Some(self.0.split_to(self.1.min(self.0.len()))).filter(|piece| !piece.is_empty()))
+    }
+}
+
+/// Runs what has all its input at hand, and so never waits.
+pub fn at_once<T>(work: impl Future<Output = T>) -> T {
+    work.now_or_never().expect("nothing is waited for")
+}
+
+fn ranges(input: &[u8]) {
+    use crate::model::{condition::ByteRange, time};
+    let text = String::from_utf8_lossy(input);
+    for size in [0, 1, 10, u64::MAX] {
+        if let Some(range) = ByteRange::parse(&text).and_then(|range| range.resolve(size).ok()) {
+            assert!(range.start < range.end && range.end <= size);
+        }
+    }
+    let _ = (time::parse_http_date(&text), time::parse_w3c_date(&text), time::parse_compact_date(&text));
+}
+
+fn policies(input: &[u8]) {
+    use crate::policy::{Key, Kind, Policy, Request, Who};
+    let text = String::from_utf8_lossy(input);
+    if let Ok(policy) = Policy::compile(&text, Kind::guess(&text)) {
+        let facts = vec![(Key::UserName, "é".to_owned()), (Key::SourceArn, "arn:aws:s3:::b".to_owned())];
+        let who = Who { arn: Some("arn:aws:iam::111111111111:user/a"), ..Who::default() };
+        policy.denial(&Request {
+            who: &who,
+            action: crate::model::action::Action::GET_OBJECT,
+            resource: "arn:aws:s3:::b/é/k",
+            facts: &facts,
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_target_panics_on_its_seeds_or_on_small_changes_to_them() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for (_, target, seeds) in super::TARGETS {
+            for seed in *seeds {
+                (0..=seed.len()).for_each(|length| target(&seed[..length]));
+                for _ in 0..200 {
+                    let mut input = seed.to_vec();
+                    input[random.usize(..seed.len())] = random.u8(..);
+                    target(&input);
+                }
+            }
+        }
+    }
+}
