@@ -1,9 +1,11 @@
 //! The only `unsafe` in the crate.
 #![allow(unsafe_code)]
 
+use std::ffi::CStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::libc;
 
@@ -57,4 +59,48 @@ pub fn read_at(file: &File, offset: u64, length: usize, cached_only: bool) -> io
     // SAFETY: the kernel initialised the first `read` bytes, and `read <= length`.
     unsafe { buffer.set_len(read) };
     Ok(buffer)
+}
+
+/// Reads an xattr of the entry `name` of a directory without following it. `None` before Linux 6.13.
+pub fn xattr_at(
+    dir: &OwnedFd,
+    name: &CStr,
+    attribute: &CStr,
+    buffer: &mut [u8],
+) -> Option<rustix::io::Result<usize>> {
+    const GETXATTRAT: libc::c_long = 464;
+    static MISSING: AtomicBool = AtomicBool::new(false);
+    #[repr(C)]
+    struct Arguments {
+        value: u64,
+        size: u32,
+        flags: u32,
+    }
+    if MISSING.load(Ordering::Relaxed) {
+        return None;
+    }
+    let arguments =
+        Arguments { value: buffer.as_mut_ptr() as u64, size: buffer.len().try_into().ok()?, flags: 0 };
+    // SAFETY: both names end in NUL, and `arguments` describes `buffer`, which is borrowed for the whole call.
+    let length = unsafe {
+        libc::syscall(
+            GETXATTRAT,
+            dir.as_raw_fd(),
+            name.as_ptr(),
+            libc::AT_SYMLINK_NOFOLLOW,
+            attribute.as_ptr(),
+            &raw const arguments,
+            size_of::<Arguments>(),
+        )
+    };
+    match usize::try_from(length)
+        .map_err(|_| rustix::io::Errno::from_raw_os_error(nix::errno::Errno::last_raw()))
+    {
+        // A filter of system calls answers so for one that it does not know.
+        Err(rustix::io::Errno::NOSYS | rustix::io::Errno::PERM) => {
+            MISSING.store(true, Ordering::Relaxed);
+            None
+        }
+        read => Some(read),
+    }
 }

@@ -6,6 +6,7 @@ pub mod budget;
 pub mod cache;
 pub mod checksum;
 pub mod condition;
+mod digest;
 mod error;
 pub mod head;
 pub mod identity;

@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use md5::{Digest, Md5};
 
 use super::checksum::{Algorithm, Checksum, Hasher};
+use super::digest::BodyDigest;
 use super::multipart::MAX_PUT_SIZE;
 use super::stream::ByteStream;
 use super::{Code, ETag, Result, S3Error};
@@ -32,7 +32,7 @@ pub struct Upload<'a> {
     sizes: RangeInclusive<u64>,
     received: u64,
     allowance: Option<Allowance>,
-    md5: Md5,
+    md5: BodyDigest,
     hasher: Hasher,
     digest: Option<[u8; 16]>,
 }
@@ -54,7 +54,7 @@ impl<'a> Upload<'a> {
             sizes,
             received: 0,
             allowance: None,
-            md5: Md5::new(),
+            md5: BodyDigest::new(),
             hasher,
             digest: None,
         };
@@ -84,7 +84,7 @@ impl<'a> Upload<'a> {
         Ok(())
     }
 
-    fn verify(&mut self) -> Result<()> {
+    async fn verify(&mut self) -> Result<()> {
         if self.claims.length.is_some_and(|length| length != self.received) {
             return Err(Code::IncompleteBody.into());
         }
@@ -92,7 +92,7 @@ impl<'a> Upload<'a> {
             let error = Code::EntityTooSmall.error().detail("ProposedSize", self.received);
             return Err(error.detail("MinSizeAllowed", self.sizes.start()));
         }
-        let digest: [u8; 16] = self.md5.clone().finalize().into();
+        let digest = self.md5.finish().await;
         if self.claims.md5.is_some_and(|claimed| claimed != digest) {
             return Err(Code::BadDigest.into());
         }
@@ -116,7 +116,7 @@ impl ByteStream for Upload<'_> {
             return Ok(None);
         }
         let Some(bytes) = self.source.next().await? else {
-            return self.verify().map(|()| None);
+            return self.verify().await.map(|()| None);
         };
         self.received += bytes.len() as u64;
         self.check_upper_bound(self.received)?;
@@ -126,7 +126,7 @@ impl ByteStream for Upload<'_> {
         if self.claims.length.is_some_and(|length| self.received > length) {
             return Err(Code::IncompleteBody.into());
         }
-        self.md5.update(&bytes);
+        self.md5.update(&bytes).await;
         self.hasher.update(&bytes);
         Ok(Some(bytes))
     }

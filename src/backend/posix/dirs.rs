@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, XattrFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir, XattrFlags};
 use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, present};
@@ -20,8 +20,11 @@ const MADE_XATTR: &str = "user.bucketgate.made";
 
 /// Calls `visit` with each entry of an open directory, until it returns `false`.
 pub fn scan(dir: OwnedFd, mut visit: impl FnMut(&[u8], FileType) -> bool) -> rustix::io::Result<()> {
-    for entry in Dir::new(dir)? {
-        let entry = entry?;
+    let mut buffer = Vec::with_capacity(32 << 10);
+    let mut entries = RawDir::new(dir, buffer.spare_capacity_mut());
+    while let Some(entry) = entries.next() {
+        // A directory that has been removed has no entries.
+        let Some(entry) = present(entry)? else { break };
         let name = entry.file_name().to_bytes();
         if name != b"." && name != b".." && !visit(name, entry.file_type()) {
             break;

@@ -16,7 +16,7 @@ use crate::config::Metadata;
 use crate::model::Result;
 use crate::sys;
 
-pub const XATTR: &str = "user.bucketgate";
+pub const XATTR: &std::ffi::CStr = c"user.bucketgate";
 const MAX_XATTR: usize = 64 << 10;
 /// Room for two records of 10,000 parts each.
 const MAX_SIDECAR: u64 = 2 << 20;

@@ -1,6 +1,7 @@
 //! The POSIX backend. The directory is the truth: `root/bucket/a/b.txt` is the object `a/b.txt`, others may
 //! change it while we run, and there is no index. `docs/semantics.md` states what a user sees.
 
+mod assembly;
 mod buckets;
 mod confine;
 mod dirs;
@@ -16,7 +17,9 @@ mod receive;
 mod recent;
 mod scan;
 mod snapshot;
+mod spread;
 mod staging;
+mod syncs;
 mod versions;
 mod volume;
 mod walk;

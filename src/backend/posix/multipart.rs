@@ -1,14 +1,16 @@
 //! Multipart uploads, kept in the bucket so that they outlive a restart and any gateway can continue them.
 //!
 //! `.bucketgate/uploads/<id>/` holds a manifest and one file for each part. A part's record follows its bytes
-//! in the same file, so one rename publishes both.
+//! in the same file, so one rename publishes both. A part whose bytes are in their slot (see `assembly`) has only
+//! its record there.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
 use rustix::fs;
@@ -17,7 +19,7 @@ use super::confine::{self, BucketDir, Wait, present};
 use super::layout::{self, UPLOADS};
 use super::staging::Staged;
 use super::volume::Volume;
-use super::{Posix, dirs, retry_races, write};
+use super::{Posix, assembly, dirs, retry_races, write};
 use crate::backend::record::{self, Manifest, Record, Stamp};
 use crate::backend::{ObjectId, Source, Uploads};
 
@@ -65,8 +67,9 @@ fn part_name(number: u16) -> String {
     format!("{number:05}")
 }
 
-/// Opens a part. Its file ends in its record and then that record's length, in one byte.
-fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(File, Part)>> {
+/// Opens a part. Its file ends in its record and then that record's length, in one byte. No file is given for one
+/// that is in its slot.
+fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(Option<File>, Part)>> {
     let Some((file, stat)) =
         present(confine::open_regular(dir, Path::new(&part_name(number)), Wait::Allowed))?
     else {
@@ -86,9 +89,16 @@ fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(File, Part)>> {
             etag: info.etag,
             checksum: info.checksum,
         };
-        (length - 1 - u64::from(*size) == part.size).then_some(part)
+        let held = length - 1 - u64::from(*size);
+        (held == part.size || held == 0).then_some((held == part.size, part))
     });
-    Ok(part.map(|part| (file, part)))
+    Ok(part.map(|(is_here, part)| (is_here.then_some(file), part)))
+}
+
+/// A part's file starts beside the upload's directory, so that an abort meanwhile can still remove that.
+fn stage_part(bucket: &BucketDir, upload: &str) -> Result<Staged> {
+    let uploads = present(confine::open_dir(&bucket.fd, Path::new(UPLOADS)))?;
+    Ok(Staged::unnamed(uploads.ok_or_else(|| no_such_upload(upload))?)?)
 }
 
 /// Ends an upload in one step, then clears its files away.
@@ -188,10 +198,13 @@ impl Uploads for Posix {
     ) -> Result<Part> {
         let upload = &upload.id;
         let (source, name) = (id.bucket.clone(), upload.to_owned());
-        // Staged beside the upload's directory, so that an abort meanwhile can still remove that.
+        let (length, in_slot) = (body.claims().length.unwrap_or(0), Arc::new(AtomicBool::new(false)));
+        let claimed = in_slot.clone();
         let start = move |volume: &Volume| {
-            let uploads = present(confine::open_dir(&volume.bucket(&source)?.fd, Path::new(UPLOADS)))?;
-            Ok(Staged::unnamed(uploads.ok_or_else(|| no_such_upload(&name))?)?)
+            let bucket = volume.bucket(&source)?;
+            let slot = assembly::claim(volume, open_upload(&bucket, &name)?, number, length)?;
+            claimed.store(slot.is_some(), Ordering::SeqCst);
+            slot.map_or_else(|| stage_part(&bucket, &name), Ok)
         };
         let received = self.receive(body, start).await?;
         let (size, etag, checksum) = body.summary()?;
@@ -205,10 +218,16 @@ impl Uploads for Posix {
         tail.push(tail.len() as u8);
         let (source, upload) = (id.bucket.clone(), upload.to_owned());
         self.run(move |volume| {
-            let mut staged = received.finish(volume)?;
+            let (bucket, mut staged) = (volume.bucket(&source)?, received.finish(volume)?);
+            // The slot stays locked until the record is in place.
+            let mut _slot = None;
+            if in_slot.load(Ordering::SeqCst) {
+                volume.sync_file(&staged.file)?;
+                _slot = Some(std::mem::replace(&mut staged, stage_part(&bucket, &upload)?));
+            }
             staged.append(&tail)?;
             volume.sync_file(&staged.file)?;
-            let dir = open_upload(&volume.bucket(&source)?, &upload)?;
+            let dir = open_upload(&bucket, &upload)?;
             present(staged.rename(&dir, part_name(number).as_ref()))?
                 .ok_or_else(|| no_such_upload(&upload))?;
             volume.sync_dir(&dir)?;
@@ -243,8 +262,22 @@ impl Uploads for Posix {
         let mut joining = self
             .run(move |volume| {
                 let (bucket, dir, _) = find(volume, &target, &name)?;
-                let staged = write::stage(volume, &bucket, &target.key, files)?;
-                Ok(Joining { dir, staged, parts: parts.into_iter(), current: None, upload: name.into() })
+                let path = layout::plain_path(&target.key).unwrap_or_default();
+                let taken =
+                    assembly::take(volume, &dir, &dirs::nearest(&bucket, confine::split(&path).0)?, &parts)?;
+                let slots = parts.first().filter(|_| taken.is_some()).map(|first| first.size);
+                let staged = match taken {
+                    Some(data) => data.owned(files.or(volume.settings.ownership))?,
+                    None => write::stage(volume, &bucket, &target.key, files)?,
+                };
+                Ok(Joining {
+                    dir,
+                    staged,
+                    slots,
+                    parts: parts.into_iter(),
+                    current: None,
+                    upload: name.into(),
+                })
             })
             .await?;
         while joining.current.is_some() || joining.parts.len() > 0 {
@@ -272,24 +305,39 @@ struct Joining {
     upload: Arc<str>,
     dir: OwnedFd,
     staged: Staged,
+    /// The size of a slot, if `staged` is the upload's data.
+    slots: Option<u64>,
     parts: std::vec::IntoIter<Part>,
     /// The part being copied, and how much of it is left.
     current: Option<(File, u64)>,
 }
 
 impl Joining {
-    fn step(&mut self, volume: &Volume) -> Result<()> {
-        let (file, left) = match (self.current.take(), &mut self.parts) {
-            (Some(current), _) => current,
-            (None, parts) => {
-                let Some(wanted) = parts.next() else { return Ok(()) };
-                let (file, part) =
-                    open_part(&self.dir, wanted.number)?.ok_or_else(|| no_such_upload(&self.upload))?;
-                if (&part.etag, part.size) != (&wanted.etag, wanted.size) {
-                    return Err(Code::InvalidPart.error().detail("PartNumber", part.number));
-                }
-                (file, part.size)
+    /// The next part that has to be copied, and its size.
+    fn next_to_copy(&mut self) -> Result<Option<(File, u64)>> {
+        for wanted in self.parts.by_ref() {
+            let gone = || no_such_upload(&self.upload);
+            let (file, part) = open_part(&self.dir, wanted.number)?.ok_or_else(gone)?;
+            if (&part.etag, part.size) != (&wanted.etag, wanted.size) {
+                return Err(Code::InvalidPart.error().detail("PartNumber", part.number));
             }
+            if file.is_some() || self.slots != Some(part.size) {
+                let file = match file {
+                    Some(file) => file,
+                    None => assembly::open(&self.dir, &part)?.ok_or_else(gone)?,
+                };
+                return Ok(Some((file, part.size)));
+            }
+            self.staged.file.seek(SeekFrom::Current(part.size as i64))?;
+        }
+        Ok(None)
+    }
+
+    fn step(&mut self, volume: &Volume) -> Result<()> {
+        let current = self.current.take();
+        let Some((file, left)) = current.map_or_else(|| self.next_to_copy(), |current| Ok(Some(current)))?
+        else {
+            return Ok(());
         };
         let length = left.min(COPY_STEP);
         self.staged.append_file(volume, &file, length)?;

@@ -47,3 +47,14 @@ pub fn of_directory(parent: impl AsFd, name: &Path, ownership: FileOwnership) ->
     }
     apply(confine::read_dir(&parent, name)?, parent, ownership, ownership.dir_mode)
 }
+
+/// Whether a file made in one directory is as it would be if made in the other.
+pub fn bequeath_alike(one: impl AsFd, other: impl AsFd) -> io::Result<bool> {
+    let legacy = |dir: std::os::fd::BorrowedFd<'_>| {
+        let (stat, mut acl) = (fs::fstat(dir)?, vec![0; 4096]);
+        let length = confine::read_dir(dir, Path::new(""))
+            .and_then(|dir| fs::fgetxattr(dir, "system.posix_acl_default", &mut acl[..]));
+        io::Result::Ok((stat.st_dev, (stat.st_mode & SETGID != 0).then_some(stat.st_gid), length, acl))
+    };
+    Ok(legacy(one.as_fd())? == legacy(other.as_fd())?)
+}

@@ -69,11 +69,29 @@ impl Snapshot {
         if !fits {
             return Err(Errno::NOMEM);
         }
-        let mut entries = std::mem::take(&mut snapshot.entries);
-        entries.sort_unstable_by(|a, b| (snapshot.piece(a), a.kind).cmp(&(snapshot.piece(b), b.kind)));
-        entries.shrink_to_fit();
+        let entries = snapshot.sorted();
         snapshot.pieces.shrink_to_fit();
         Ok(Self { entries, ..snapshot })
+    }
+
+    /// Most comparisons are settled by the eight bytes that follow what all names share, without a look at the names.
+    fn sorted(&self) -> Vec<Entry> {
+        let mut pieces = self.entries.iter().map(|entry| self.piece(entry));
+        let first = pieces.next().unwrap_or_default();
+        let shared = pieces.fold(first.len(), |shared, piece| {
+            first[..shared].iter().zip(piece).take_while(|(a, b)| a == b).count()
+        });
+        let lead = |entry: &Entry| {
+            let (rest, mut bytes) = (&self.piece(entry)[shared..], [0; 8]);
+            bytes[..rest.len().min(8)].copy_from_slice(&rest[..rest.len().min(8)]);
+            u64::from_be_bytes(bytes)
+        };
+        let mut led: Vec<(u64, Entry)> = self.entries.iter().map(|entry| (lead(entry), *entry)).collect();
+        led.sort_unstable_by_key(|(lead, _)| *lead);
+        for alike in led.chunk_by_mut(|a, b| a.0 == b.0) {
+            alike.sort_unstable_by_key(|(_, entry)| (self.piece(entry), entry.kind));
+        }
+        led.iter().map(|(_, entry)| *entry).collect()
     }
 
     fn add(&mut self, name: &[u8], file_type: FileType) {

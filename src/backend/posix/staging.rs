@@ -67,6 +67,11 @@ impl Staged {
         Ok(Self { file, dir, name: Some(temporary), unsynced: 0 })
     }
 
+    /// A stretch of a file in `dir` that is never published, from its position on.
+    pub fn within(file: File, dir: OwnedFd) -> Self {
+        Self { file, dir, name: None, unsynced: 0 }
+    }
+
     /// Gives the file its owner, group and mode, before it has any bytes.
     pub fn owned(self, files: FileOwnership) -> io::Result<Self> {
         ownership::of_file(&self.file, &self.dir, files).map(|()| self)

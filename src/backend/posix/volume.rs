@@ -14,6 +14,7 @@ use super::confine::{self, BucketDir, present};
 use super::meta;
 use super::recent::Recent;
 use super::snapshot::Snapshots;
+use super::syncs::Syncs;
 use crate::config::{Durability, Metadata, PosixSettings};
 use crate::model::{Code, Result};
 
@@ -52,6 +53,7 @@ pub struct Volume {
     mounted: AtomicU64,
     pub snapshots: Snapshots,
     pub recent: Recent,
+    syncs: Syncs,
 }
 
 fn open_root(settings: &PosixSettings, flags: OFlags) -> rustix::io::Result<OwnedFd> {
@@ -75,6 +77,7 @@ impl Volume {
             mounted: AtomicU64::new(0),
             snapshots: Snapshots::new(),
             recent: Recent::default(),
+            syncs: Syncs::default(),
         };
         let settings = &volume.settings;
         let root = match open_root(settings, OFlags::RDONLY) {
@@ -180,7 +183,7 @@ impl Volume {
         if !self.is_durable() {
             return Ok(());
         }
-        match confine::read_dir(dir, Path::new("")).and_then(fs::fsync) {
+        match confine::read_dir(dir, Path::new("")).and_then(|dir| self.syncs.sync(dir)) {
             // Some filesystems cannot sync a directory, and one that has been removed needs none.
             Ok(()) | Err(Errno::INVAL | Errno::NOSYS | Errno::NOENT) => Ok(()),
             Err(errno) => Err(errno.into()),

@@ -8,23 +8,29 @@ use std::time::Instant;
 
 use rustix::fs::{self, AtFlags, FileType};
 use rustix::io::Errno;
+use rustix::path::Arg;
 
 use super::confine::{self, BucketDir, Wait};
 use super::snapshot::{self, Entry, Kind, Snapshot, Spelling};
-use super::volume::Volume;
-use super::{dirs, layout, meta};
+use super::volume::{Medium, Volume};
+use super::{dirs, layout, meta, spread};
 use crate::backend::record::{self, Stamp};
 use crate::model::listing::ListQuery;
 use crate::model::object::ObjectInfo;
 use crate::model::{Code, ObjectKey, Result};
+use crate::sys;
 
 /// No UTF-8 text holds this byte, so a prefix followed by it sorts after every key with that prefix.
 pub const BEYOND: u8 = 0xFF;
+/// The calls that one listing makes at once on a network, where each is a round trip.
+const NETWORK_THREADS: usize = 32;
 /// How many entries of a directory are glanced at for proof that it holds a key.
 const GLANCE: usize = 64;
 
 /// A key with its object. `None` is a history, or a directory that holds a key and rolls up into a common prefix.
 pub type Item = (String, Option<ObjectInfo>);
+
+type Described = Result<Option<ObjectInfo>>;
 
 struct Frame {
     dir: OwnedFd,
@@ -33,6 +39,8 @@ struct Frame {
     position: usize,
     /// How much of the walker's `key` leads to this directory.
     depth: usize,
+    /// The descriptions of the entries from this position on, where they were taken ahead.
+    ahead: (usize, Vec<Option<Described>>),
 }
 
 pub struct Walker<'a> {
@@ -45,6 +53,8 @@ pub struct Walker<'a> {
     above: Vec<PathBuf>,
     frames: Vec<Frame>,
     key: Vec<u8>,
+    /// How many more files a page can use.
+    wanted: usize,
 }
 
 /// One entry that is unreadable or has vanished does not fail a listing; a failing filesystem does.
@@ -72,6 +82,7 @@ impl<'a> Walker<'a> {
             above: Vec::new(),
             frames: Vec::new(),
             key: Vec::new(),
+            wanted: query.limit + 1,
         };
         let start = match (spelling, query.prefix.rsplit_once('/')) {
             (Spelling::Escaped, _) => Some(layout::ESCAPED_KEYS.into()),
@@ -80,7 +91,14 @@ impl<'a> Walker<'a> {
                 // The one directory that must be readable: without it an empty answer would be a lie.
                 let dir = confine::open_dir(&bucket.fd, Path::new(""))?;
                 let snapshot = volume.snapshots.of(volume, &dir, spelling)?;
-                walker.frames.push(Frame { dir, real: PathBuf::new(), snapshot, position: 0, depth: 0 });
+                walker.frames.push(Frame {
+                    dir,
+                    real: PathBuf::new(),
+                    snapshot,
+                    position: 0,
+                    depth: 0,
+                    ahead: Default::default(),
+                });
                 None
             }
             (Spelling::Plain, Some((dir, _))) if dir.split('/').all(layout::is_plain_name) => {
@@ -102,7 +120,14 @@ impl<'a> Walker<'a> {
 
     fn enter(&mut self, dir: OwnedFd, real: PathBuf) -> Result<()> {
         if let Some(snapshot) = skippable(self.volume.snapshots.of(self.volume, &dir, self.spelling))? {
-            self.frames.push(Frame { dir, real, snapshot, position: 0, depth: self.key.len() });
+            self.frames.push(Frame {
+                dir,
+                real,
+                snapshot,
+                position: 0,
+                depth: self.key.len(),
+                ahead: Default::default(),
+            });
         }
         Ok(())
     }
@@ -194,23 +219,70 @@ impl<'a> Walker<'a> {
         scanned.is_ok() && found
     }
 
-    fn file(&self, entry: &Entry) -> Result<Option<ObjectInfo>> {
+    /// Describes together the files that come next in this directory, starting with the one that has been reached.
+    fn look_ahead(&self, frame: &Frame) -> Result<Vec<Option<Described>>> {
+        let remote =
+            || fs::fstat(&frame.dir).map(|stat| self.volume.medium_of(stat.st_dev) == Medium::Network);
+        let threads = match self.volume.settings.list_threads {
+            Some(threads) => threads,
+            None if remote()? => NETWORK_THREADS,
+            None => 1,
+        };
+        let keys = frame.snapshot.entries[frame.position - 1..]
+            .iter()
+            .take(self.wanted.max(1))
+            .map(|entry| (entry, [&self.key[..frame.depth], frame.snapshot.piece(entry)].concat()));
+        let run: Vec<_> = keys
+            .take_while(|(entry, key)| {
+                entry.kind == Kind::File
+                    && !entry.uncertain
+                    && key.starts_with(self.query.prefix.as_bytes())
+                    && self.query.rollup(key).is_none()
+            })
+            .collect();
+        Ok(spread::map(&run, threads, |(entry, key)| {
+            (Instant::now() <= self.due).then(|| {
+                self.describe(
+                    key,
+                    &frame.dir,
+                    &frame.real,
+                    &frame.snapshot.name(entry),
+                    frame.snapshot.has_sidecars,
+                )
+            })
+        }))
+    }
+
+    fn file(&mut self, entry: &Entry) -> Described {
+        let is_new =
+            |frame: &&Frame| !entry.uncertain && frame.position > frame.ahead.0 + frame.ahead.1.len();
+        let ahead = self.frames.last().filter(is_new).map(|frame| self.look_ahead(frame)).transpose()?;
+        self.wanted = self.wanted.saturating_sub(1);
+        if let Some(frame) = self.frames.last_mut() {
+            ahead.into_iter().for_each(|ahead| frame.ahead = (frame.position - 1, ahead));
+            if let Some(described) =
+                frame.ahead.1.get_mut(frame.position - 1 - frame.ahead.0).and_then(Option::take)
+            {
+                return described;
+            }
+        }
         let Some(frame) = self.frames.last() else { return Ok(None) };
         let name = frame.snapshot.name(entry);
         if !entry.uncertain {
-            return self.describe(&frame.dir, &frame.real, &name, frame.snapshot.has_sidecars);
+            return self.describe(&self.key, &frame.dir, &frame.real, &name, frame.snapshot.has_sidecars);
         }
         let Some((real, _)) = skippable(self.bucket.follow(&frame.real.join(name)))?.flatten() else {
             return Ok(None);
         };
         let (parent, name) = confine::split(&real);
         let Some(dir) = skippable(confine::open_dir(&self.bucket.fd, parent))? else { return Ok(None) };
-        self.describe(&dir, parent, name, true)
+        self.describe(&self.key, &dir, parent, name, true)
     }
 
     /// Describes a file without opening it, which would cost a round trip on NFS and break Samba's leases.
     fn describe(
         &self,
+        key: &[u8],
         dir: &OwnedFd,
         real: &Path,
         name: &OsStr,
@@ -222,12 +294,15 @@ impl<'a> Walker<'a> {
                 stat.filter(|stat| confine::kind(stat) == FileType::RegularFile).map(|stat| Stamp::of(&stat)),
             )
         };
-        let path: PathBuf = [self.bucket.path.as_os_str(), real.as_os_str(), name].iter().collect();
+        let xattr = |buffer: &mut [u8]| {
+            let relative = name.into_with_c_str(|name| Ok(sys::xattr_at(dir, name, meta::XATTR, buffer)))?;
+            relative
+                .unwrap_or_else(|| fs::lgetxattr(self.bucket.path.join(real).join(name), meta::XATTR, buffer))
+        };
         let Some(mut stamp) = examine()? else { return Ok(None) };
         let mut attempts = 0;
         loop {
-            let mut record =
-                skippable(meta::read_xattr(|buffer| fs::lgetxattr(&path, meta::XATTR, buffer)))?.flatten();
+            let mut record = skippable(meta::read_xattr(xattr))?.flatten();
             if record.is_none() && sidecars {
                 record = meta::read_sidecar(dir, Path::new(name), stamp, Wait::Allowed).ok().flatten();
             }
@@ -239,7 +314,7 @@ impl<'a> Walker<'a> {
                     continue;
                 }
             }
-            return Ok(Some(record::describe(&self.key, stamp, record)));
+            return Ok(Some(record::describe(key, stamp, record)));
         }
     }
 }
