@@ -1,6 +1,7 @@
 """Writes the files, runs the rows and prints the table."""
 
 import os
+import resource
 import signal
 import sys
 import tempfile
@@ -24,6 +25,7 @@ def main() -> int:
             given.binary,
             directory.absolute(),
             given.server_core,
+            given.load_core,
             given.rclone,
             given.peers,
             given.rounds,
@@ -31,16 +33,20 @@ def main() -> int:
         )
         print(f"Writing the files in {rig.root}", file=sys.stderr)
         for row in given.rows:
-            row.workload.dataset.write(rig.root)
+            for dataset in row.datasets:
+                dataset.write(rig.root)
         if given.prepare:
             return 0
         os.sync()
 
+        # For the crowd's connections.
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
         # wrk inherits this.
         os.sched_setaffinity(0, {given.load_core})
-        conditions = machine.describe(rig, given.load_core)
+        conditions = machine.describe(rig)
         results = [(row, run_row(row, rig)) for row in given.rows]
-        print(f"{conditions}\n\n{report.render(results)}")
+        print(f"{conditions}\n\n{report.render(results, rig.rounds)}")
     return int(any(outcome.failure for _, outcomes in results for outcome in outcomes))
 
 

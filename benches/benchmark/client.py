@@ -6,6 +6,7 @@ from http import HTTPStatus
 from http.client import HTTPConnection, HTTPResponse
 from itertools import chain
 from typing import Self
+from xml.etree import ElementTree
 
 from .failure import BenchmarkError
 from .request import Endpoint, Request, form_fields
@@ -36,11 +37,17 @@ class Client:
     def fetch(self, request: Request) -> bytes:
         return self.open(request).read()
 
-    def upload(self, path: str, blocks: Iterable[bytes], size: int, sha256: str) -> None:
-        request = Request("PUT", path)
+    def expect(self, request: Request, body: bytes) -> None:
+        if self.fetch(request) != body:
+            raise BenchmarkError(f"{request.method} {request.target} gave the wrong bytes")
+
+    def upload(self, request: Request, blocks: Iterable[bytes], size: int, sha256: str) -> str:
+        """Returns the ETag."""
         headers = self._endpoint.streaming_headers(request, size, sha256)
         self._connection.request(request.method, request.target, blocks, headers)
-        _successful(request, self._connection.getresponse()).read()
+        response = _successful(request, self._connection.getresponse())
+        response.read()
+        return response.getheader("ETag", "")
 
     def upload_form(self, bucket: str, key: str, blocks: Iterable[bytes], size: int) -> None:
         keys, boundary = self._endpoint.keys, secrets.token_hex(16)
@@ -61,6 +68,13 @@ class Client:
         headers = self._endpoint.headers(request)
         self._connection.request(request.method, request.target, request.body or None, headers)
         return self._connection.getresponse()
+
+
+def parse_xml(document: bytes) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(document)
+    except ElementTree.ParseError as error:
+        raise BenchmarkError(f"the answer is not XML: {error}") from None
 
 
 def _successful(request: Request, response: HTTPResponse) -> HTTPResponse:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .client import Client
+from .failure import BenchmarkError
 from .request import Endpoint, Request
 
 KIB = 1 << 10
@@ -38,16 +39,30 @@ class Dataset:
     def body(self, index: int) -> bytes:
         return content(self.path(index), self.size)
 
+    def folder(self, root: Path) -> Path:
+        return root / self.bucket / PREFIX
+
     def write(self, root: Path) -> None:
         bucket = root / self.bucket
         last = bucket / self.key(self.count - 1)
         if last.exists() and last.stat().st_size == self.size:
             return
-        last.parent.mkdir(parents=True, exist_ok=True)
+        made = None
         for index in range(self.count):
-            (bucket / self.key(index)).write_bytes(self.body(index))
+            file = bucket / self.key(index)
+            if file.parent != made:
+                made = file.parent
+                made.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(self.body(index))
 
     def seed(self, endpoint: Endpoint) -> None:
+        try:
+            self._seed(endpoint)
+        except BenchmarkError:
+            # SeaweedFS can answer 500 to the first writes that race after its start.
+            self._seed(endpoint)
+
+    def _seed(self, endpoint: Endpoint) -> None:
         last = self.count - 1
         with Client(endpoint) as client:
             if client.exists(self.path(last)):
@@ -64,3 +79,10 @@ class Dataset:
         with Client(endpoint) as client:
             for index in indexes:
                 client.fetch(Request("PUT", self.path(index), body=self.body(index)))
+
+
+class Tree(Dataset):
+    """The files lie two directories further down, a hundred to each."""
+
+    def key(self, index: int) -> str:
+        return f"{PREFIX}{index // 10_000:03}/{index // 100 % 100:02}/{index:07}.bin"

@@ -9,15 +9,15 @@ from pathlib import Path
 from .servers import Rig
 
 
-def describe(rig: Rig, load_core: int) -> str:
+def describe(rig: Rig) -> str:
     model = re.search(r"^model name\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
     filesystem = _output("df", "--output=fstype", str(rig.root)).split()[-1]
-    tools = [_version("nginx", "-v"), _version("wrk", "-v")]
+    tools = [_version("nginx", "-v"), _version("wrk", "-v"), _version("openssl", "version")]
     if rig.rclone:
         tools.append(_version("rclone", "version"))
     lines = [
         f"{model[1] if model else platform.machine()}, Linux {platform.release()}, files on {filesystem}.",
-        f"Servers on core {rig.core}, load on core {load_core}; {', '.join(tools)}.",
+        f"Servers on core {rig.core}, load on core {rig.load_core}; {', '.join(tools)}.",
         f"Rounds: {rig.rounds} of {rig.seconds} s.",
     ]
     for peer in rig.peers:

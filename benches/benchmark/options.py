@@ -5,17 +5,18 @@ import ipaddress
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from .request import Endpoint, KeyPair
-from .rows import ROUND_TRIP_MEBIBYTES, Row, all_rows
-from .servers import GATEWAY, LOOPBACK, NGINX, RCLONE, Server
+from .rows import LARGEST_MEBIBYTES, SOAK_SECONDS, Row, all_rows
+from .servers import GATEWAY, LOOPBACK, NGINX, RCLONE, Peers, Server
 
 PEER_FORM = "NAME=URL,ACCESS_KEY,SECRET_KEY[,PID]"
 # A run replays one set of signatures, and S3 takes them for 15 minutes.
 LONGEST_RUN_SECONDS = 600
+LONGEST_SOAK_SECONDS = 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,23 @@ def parse() -> Options:
     parser = _parser()
     given = parser.parse_args()
 
-    rows = all_rows(given.memory_mib)
+    rows = all_rows(given.memory_mib, given.soak_seconds)
     if given.only is not None:
         wanted = set(given.only.split(","))
         if unknown := wanted - {row.name for row in rows}:
             parser.error(f"no row is named {min(unknown)!r}; there are {', '.join(row.name for row in rows)}")
         rows = [row for row in rows if row.name in wanted]
+    else:
+        rows = [row for row in rows if row.by_default]
     names = [GATEWAY, NGINX, *([RCLONE] if given.rclone else []), *(peer.name for peer in given.peer)]
     if len(set(names)) < len(names):
         parser.error("each server needs a name of its own")
+    peers = {peer.name: peer for peer in given.peer}
+    for wanted_class, members in (Peers.FILE_BACKED, given.file_backed), (Peers.SYNCING, given.syncing):
+        for name in members:
+            if name not in peers:
+                parser.error(f"no --peer is named {name!r}")
+            peers[name] = replace(peers[name], classes=peers[name].classes | {wanted_class})
     if given.prepare and not given.dir:
         parser.error("--prepare needs --dir")
     binary = Path(os.environ.get("BUCKETGATE_BIN", "")).absolute()
@@ -61,7 +70,7 @@ def parse() -> Options:
         directory=given.dir,
         prepare=given.prepare,
         rclone=given.rclone,
-        peers=given.peer,
+        peers=list(peers.values()),
         binary=binary,
         server_core=server_core,
         # Threads of one physical core are often numbered side by side, so take the farthest.
@@ -79,15 +88,22 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("--only", metavar="ROW,...", help="run only these rows")
-    add("--seconds", type=_up_to(LONGEST_RUN_SECONDS), default=3, help="length of a run (%(default)s)")
+    add("--only", metavar="ROW,...", help="run only these rows (default: all but soak)")
+    add("--seconds", type=_up_to(LONGEST_RUN_SECONDS), default=1, help="length of a run (%(default)s)")
     add("--rounds", type=_up_to(100), default=5, help="timed runs for each server in a row (%(default)s)")
     add(
         "--memory-mib",
-        type=_up_to(ROUND_TRIP_MEBIBYTES),
-        default=ROUND_TRIP_MEBIBYTES,
+        type=_up_to(LARGEST_MEBIBYTES),
+        default=LARGEST_MEBIBYTES,
         metavar="MIB",
-        help="size of the memory row's object, and a cap on form-memory's; needs as much disk (%(default)s)",
+        help="size of the object in memory and complete, and a cap on form-memory's (%(default)s)",
+    )
+    add(
+        "--soak-seconds",
+        type=_up_to(LONGEST_SOAK_SECONDS),
+        default=SOAK_SECONDS,
+        metavar="SECONDS",
+        help="length of the soak row (%(default)s)",
     )
     add("--dir", type=Path, help="keep the files in DIR/root and reuse them (default: a temporary directory)")
     add("--prepare", action="store_true", help="write the files and stop")
@@ -100,6 +116,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar=PEER_FORM,
         help="also measure this running S3 server, and with PID its CPU; may be repeated",
     )
+    for option, meaning in (
+        ("--file-backed", "serves DIR/root"),
+        ("--syncing", "syncs writes to bench-put-sync"),
+    ):
+        add(option, action="append", default=[], metavar="NAME", help=f"that peer {meaning}; may be repeated")
     return parser
 
 
@@ -123,7 +144,12 @@ def _peer(text: str) -> Server:
                 raise argparse.ArgumentTypeError(f"there is no process {pid}")
         case _:
             raise argparse.ArgumentTypeError(f"expected {PEER_FORM}")
-    return Server(name, Endpoint(_loopback_address(url), KeyPair(access_key, secret_key)), pid)
+    return Server(
+        name,
+        Endpoint(_loopback_address(url), KeyPair(access_key, secret_key)),
+        pid,
+        classes=frozenset({Peers.ALL}),
+    )
 
 
 def _loopback_address(url: str) -> str:

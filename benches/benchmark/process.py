@@ -31,8 +31,25 @@ def own_cpu_seconds() -> float:
     return times.user + times.system + times.children_user + times.children_system
 
 
-def peak_resident_bytes(pid: int) -> int:
-    for line in Path(f"/proc/{pid}/status").read_text().splitlines():
-        if line.startswith("VmHWM:"):
-            return int(line.split()[1]) * 1024
+def resident_mebibytes(pid: int) -> float:
+    return _counter(pid, "status", "VmRSS") / 1024
+
+
+def peak_resident_mebibytes(pid: int) -> float:
+    return _counter(pid, "status", "VmHWM") / 1024
+
+
+def written_bytes(pid: int) -> int:
+    """What it has given a disk to write. A rename or a reflink adds next to nothing."""
+    return _counter(pid, "io", "write_bytes")
+
+
+def descriptors(pid: int) -> int:
+    return len(os.listdir(f"/proc/{pid}/fd"))
+
+
+def _counter(pid: int, file: str, name: str) -> int:
+    for line in Path(f"/proc/{pid}/{file}").read_text().splitlines():
+        if line.startswith(f"{name}:"):
+            return int(line.split()[1])
     raise ProcessLookupError(f"process {pid} is gone")

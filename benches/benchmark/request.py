@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 REGION = "us-east-1"
 FORM_LIFE_SECONDS = 3600
+UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Request:
     path: str
     query: Mapping[str, str] = field(default_factory=dict)
     body: bytes = b""
+    # Named in lower case, as they are signed.
+    headers: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def encoded_query(self) -> str:
@@ -47,17 +50,19 @@ class Endpoint:
 
     def streaming_headers(self, request: Request, size: int, sha256: str) -> dict[str, str]:
         """The headers for a body that is known only by its size and digest."""
-        headers = {"Host": self.address}
+        headers = {"Host": self.address, **request.headers}
         if self.keys:
             headers |= _signature(request, self.address, sha256, self.keys)
-        if request.method == "PUT":
+        if request.method in ("PUT", "POST"):
             headers["Content-Length"] = str(size)
         return headers
 
     def head(self, request: Request) -> bytes:
-        lines = [f"{request.method} {request.target} HTTP/1.1"]
-        lines += [f"{name}: {value}" for name, value in self.headers(request).items()]
-        return "\r\n".join([*lines, "", ""]).encode()
+        return _head(request, self.headers(request))
+
+    def streaming_head(self, request: Request, size: int) -> bytes:
+        """For a body of that size, which the signature does not cover."""
+        return _head(request, self.streaming_headers(request, size, UNSIGNED_PAYLOAD))
 
 
 def form_fields(bucket: str, key: str, size: int, keys: KeyPair) -> dict[str, str]:
@@ -78,6 +83,12 @@ def form_fields(bucket: str, key: str, size: int, keys: KeyPair) -> dict[str, st
     return fields | {"policy": policy, "x-amz-signature": _sign(policy, scope, keys)}
 
 
+def _head(request: Request, headers: Mapping[str, str]) -> bytes:
+    lines = [f"{request.method} {request.target} HTTP/1.1"]
+    lines += [f"{name}: {value}" for name, value in headers.items()]
+    return "\r\n".join([*lines, "", ""]).encode()
+
+
 def _now_and_scope() -> tuple[str, str]:
     now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     return now, f"{now[:8]}/{REGION}/s3/aws4_request"
@@ -92,8 +103,11 @@ def _sign(text: str, scope: str, keys: KeyPair) -> str:
 
 def _signature(request: Request, host: str, sha256: str, keys: KeyPair) -> dict[str, str]:
     now, scope = _now_and_scope()
-    names = "host;x-amz-content-sha256;x-amz-date"
-    values = f"host:{host}\nx-amz-content-sha256:{sha256}\nx-amz-date:{now}\n"
+    signed = sorted(
+        {"host": host, "x-amz-content-sha256": sha256, "x-amz-date": now, **request.headers}.items()
+    )
+    names = ";".join(name for name, _ in signed)
+    values = "".join(f"{name}:{value}\n" for name, value in signed)
     canonical = "\n".join([request.method, quote(request.path), request.encoded_query, values, names, sha256])
     to_sign = "\n".join(["AWS4-HMAC-SHA256", now, scope, hashlib.sha256(canonical.encode()).hexdigest()])
     signature = _sign(to_sign, scope, keys)

@@ -1,7 +1,10 @@
 """What one run measured."""
 
+import math
 import time
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
 
 from .process import cpu_seconds, own_cpu_seconds
 
@@ -13,6 +16,20 @@ class Unit:
     symbol: str
     higher_is_better: bool
     work: str
+
+
+REQUEST_RATE = Unit("requests/s", higher_is_better=True, work="request")
+BYTE_RATE = Unit("MiB/s", higher_is_better=True, work="GiB")
+RESIDENT = Unit("MiB", higher_is_better=False, work="GiB")
+
+
+class Gauge(Enum):
+    """A further figure that a row is judged by. The value is its unit."""
+
+    RESIDENT = "MiB resident"
+    WRITTEN = "MiB written"
+    MEMORY_GROWTH = "MiB of growth"
+    DESCRIPTOR_GROWTH = "more descriptors"
 
 
 @dataclass(frozen=True)
@@ -28,6 +45,18 @@ class Sample:
     work: float
     usage: Usage
     p99_seconds: float | None = None
+    gauges: Mapping[Gauge, float] = field(default_factory=dict)
+    # Shown under the table.
+    remark: str = ""
+
+    @property
+    def cpu_cost(self) -> float:
+        """The server's seconds for a unit of work, or 0 if they are unknown."""
+        return (self.usage.server_cpu_seconds or 0) / self.work
+
+
+def p99(times: Sequence[float]) -> float:
+    return sorted(times)[math.ceil(len(times) * 0.99) - 1]
 
 
 class Meter:

@@ -7,11 +7,13 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from enum import Enum
 from pathlib import Path
 
 from .client import Client
@@ -25,12 +27,13 @@ RCLONE = "rclone"
 LOOPBACK = "127.0.0.1"
 KEYS = KeyPair("AKIABENCHMARK0000000", secrets.token_hex(20))
 PATIENCE_SECONDS = 20
-POLL_SECONDS = 0.01
+POLL_SECONDS = 0.002
+TMPFS = Path("/dev/shm")
 
 GATEWAY_CONFIG = """\
 listen = "{endpoint.address}"
 state = "state"
-threads = 1
+threads = {threads}
 
 [[accounts]]
 name = "bench"
@@ -69,6 +72,11 @@ memory = "{mebibytes}MiB"
 dir = "cache"
 disk = "1GiB"
 ttl = "1h"
+"""
+
+ENCRYPTION = """
+[encryption]
+keys_file = "keys.toml"
 """
 
 ARN = "arn:aws:sns:us-east-1:111111111111:bench"
@@ -124,6 +132,17 @@ NGINX_PROXY = 'proxy_http_version 1.1; proxy_set_header Connection ""; location 
 NGINX_CACHE = "proxy_cache_path cache keys_zone=edge:8m; proxy_cache edge; proxy_cache_valid 200 1h;"
 
 
+class Peers(Enum):
+    """A class of other S3 servers, which a row can ask for and a target can name by its best."""
+
+    ALL = "the best S3 peer"
+    FILE_BACKED = "the best file-backed peer"
+    SYNCING = "the best peer that syncs"
+
+
+RCLONE_CLASSES = frozenset({Peers.ALL, Peers.FILE_BACKED})
+
+
 @dataclass(frozen=True)
 class Origin:
     """An nginx on the load's core that serves the files to the servers under test."""
@@ -145,6 +164,13 @@ class Server:
     origin: Origin | None = None
     # Clients that wait on a backend that never answers.
     stuck: Sequence[socket.socket] = ()
+    classes: frozenset[Peers] = frozenset()
+
+    @property
+    def known_pid(self) -> int:
+        if self.pid is None:
+            raise BenchmarkError("this row needs the server's pid")
+        return self.pid
 
 
 @dataclass(frozen=True)
@@ -154,6 +180,7 @@ class Rig:
     binary: Path
     directory: Path
     core: int
+    load_core: int
     rclone: bool
     peers: Sequence[Server]
     rounds: int
@@ -171,20 +198,47 @@ class Launcher:
         self._rig = rig
         self._stack = stack
 
-    def gateway(self, settings: str = "", name: str = GATEWAY) -> Server:
+    def gateway(self, settings: str = "", name: str = GATEWAY, root: Path | None = None) -> Server:
         """`settings` is TOML that continues the backend's table, and may open further tables."""
-        return self._gateway(name, self._home(), FILES_BACKEND.format(root=self._root(), settings=settings))
+        tables = FILES_BACKEND.format(root=_quoted(root or self._rig.root), settings=settings)
+        return self._gateway(name, self._home(), tables)
+
+    def gateway_on_tmpfs(self, bucket: str, both_cores: bool = False) -> Server:
+        """Serves one empty bucket. With both cores, it shares the second with the load."""
+        cores = [self._rig.core, self._rig.load_core] if both_cores else []
+        return self._gateway(GATEWAY, self._home(), self._empty_backend(TMPFS, bucket), cores)
+
+    def encrypting_gateway(self, bucket: str) -> Server:
+        """Serves one empty bucket, and has a master key."""
+        home = self._home()
+        (home / "keys.toml").touch(mode=0o600)
+        (home / "keys.toml").write_text(f'default = ["{secrets.token_hex(32)}"]\n')
+        return self._gateway(GATEWAY, home, self._empty_backend(self._rig.directory, bucket) + ENCRYPTION)
+
+    def slow_mount(self) -> Path:
+        """The files again, read-only, on a filesystem that answers each call late."""
+        mount_point = self._home()
+        script = Path(__file__).with_name("slow_mount.py")
+        process = subprocess.Popen(
+            [sys.executable, "-I", script, self._rig.root, mount_point], process_group=0
+        )
+        self._stack.callback(_stop, process)
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not mount_point.is_mount():
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise BenchmarkError("the slow filesystem could not be mounted")
+            time.sleep(POLL_SECONDS)
+        return mount_point
 
     def nginx(self, settings: str = "", name: str = NGINX) -> Server:
         """`settings` goes into the server block."""
         return self._nginx(name, self._home(), self._rig.core, settings=settings)
 
     def origin(self, counting: bool) -> Origin:
-        home, load_core = self._home(), min(os.sched_getaffinity(0))
+        home = self._home()
         log = "access_log requests;" if counting else ""
-        server = self._nginx("the origin", home, load_core, settings=log)
-        assert server.pid is not None
-        return Origin(server.endpoint.address, server.pid, home / "requests")
+        server = self._nginx("the origin", home, self._rig.load_core, settings=log)
+        return Origin(server.endpoint.address, server.known_pid, home / "requests")
 
     def gateway_before(self, origin: Origin, bucket: str, cache_mebibytes: int | None) -> Server:
         """Serves the origin's bucket to anonymous clients, through a cache with that much memory."""
@@ -221,13 +275,13 @@ class Launcher:
         """Logs the bucket's requests to another bucket, and sends its events to NATS on the load's core."""
         home, nats, logs = self._home(), _free_endpoint(None), self._rig.root / "bench-logs"
         command = ["nats-server", "--addr", LOOPBACK, "--port", nats.address.rpartition(":")[2]]
-        self._start("NATS", nats, self._home(), min(os.sched_getaffinity(0)), command)
+        self._start("NATS", nats, self._home(), [self._rig.load_core], command)
         allow = {"Effect": "Allow", "Principal": {"Service": "logging.s3.amazonaws.com"}}
         allow |= {"Action": "s3:PutObject", "Resource": "arn:aws:s3:::bench-logs/*"}
         (home / "delivery.json").write_text(json.dumps({"Statement": [allow]}))
         logs.mkdir(exist_ok=True)
         self._stack.callback(shutil.rmtree, logs)
-        tables = FILES_BACKEND.format(root=self._root(), settings=settings)
+        tables = FILES_BACKEND.format(root=_quoted(self._rig.root), settings=settings)
         server = self._gateway(GATEWAY, home, tables + WATCHED.format(arn=ARN, address=nats.address))
         with Client(server.endpoint) as client:
             for name, document in WATCH.items():
@@ -239,34 +293,38 @@ class Launcher:
             time.sleep(POLL_SECONDS)
         return server
 
-    def peers(self) -> list[Server]:
-        """The other S3 servers that the command line asked for."""
-        return [*([self._rclone()] if self._rig.rclone else []), *self._rig.peers]
+    def peers(self, wanted: Peers = Peers.ALL) -> list[Server]:
+        """The other S3 servers of that class that the command line asked for."""
+        rclone = [self._rclone()] if self._rig.rclone and wanted in RCLONE_CLASSES else []
+        return [*rclone, *(peer for peer in self._rig.peers if wanted in peer.classes)]
 
-    def _gateway(self, name: str, home: Path, tables: str) -> Server:
+    def _gateway(self, name: str, home: Path, tables: str, cores: Collection[int] = ()) -> Server:
+        cores = cores or [self._rig.core]
         endpoint, config = _free_endpoint(KEYS), home / "bucketgate.toml"
-        config.write_text(GATEWAY_CONFIG.format(endpoint=endpoint, tables=tables))
+        config.write_text(GATEWAY_CONFIG.format(endpoint=endpoint, threads=len(cores), tables=tables))
         command: list[str | Path] = [self._rig.binary, "serve", "--config", config]
-        return self._start(name, endpoint, home, self._rig.core, command)
+        return self._start(name, endpoint, home, cores, command)
 
     def _nginx(self, name: str, home: Path, core: int, settings: str, http: str = "") -> Server:
         endpoint, config = _free_endpoint(None), home / "nginx.conf"
         # Started by root, nginx would hand its worker to a user who cannot reach the files.
         user = "user root;" if os.geteuid() == 0 else ""
+        root = _quoted(self._rig.root)
         config.write_text(
-            NGINX_CONFIG.format(user=user, endpoint=endpoint, root=self._root(), settings=settings, http=http)
+            NGINX_CONFIG.format(user=user, endpoint=endpoint, root=root, settings=settings, http=http)
         )
-        return self._start(name, endpoint, home, core, ["nginx", "-p", home, "-c", config])
+        return self._start(name, endpoint, home, [core], ["nginx", "-p", home, "-c", config])
 
     def _rclone(self) -> Server:
         home, endpoint = self._home(), _free_endpoint(KEYS)
         command: list[str | Path] = ["rclone", "serve", "s3", self._rig.root, "--addr", endpoint.address]
         command += ["--auth-key", f"{KEYS.access_key},{KEYS.secret_key}", "--config", "", "--cache-dir", home]
-        return self._start(RCLONE, endpoint, home, self._rig.core, command)
+        return replace(self._start(RCLONE, endpoint, home, [self._rig.core], command), classes=RCLONE_CLASSES)
 
-    def _root(self) -> str:
-        """Quoted in the way that TOML and nginx share."""
-        return json.dumps(str(self._rig.root), ensure_ascii=False)
+    def _empty_backend(self, parent: Path, bucket: str) -> str:
+        root = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="bench-root-", dir=parent)))
+        (root / bucket).mkdir()
+        return FILES_BACKEND.format(root=_quoted(root), settings="")
 
     def _home(self) -> Path:
         # Beside the files, so that nginx publishes an upload by rename rather than by copy.
@@ -274,12 +332,12 @@ class Launcher:
         return Path(self._stack.enter_context(home))
 
     def _start(
-        self, name: str, endpoint: Endpoint, home: Path, core: int, command: Sequence[str | Path]
+        self, name: str, endpoint: Endpoint, home: Path, cores: Collection[int], command: Sequence[str | Path]
     ) -> Server:
         log = home / "log"
         with log.open("wb") as output:
             process = subprocess.Popen(
-                ["taskset", "-c", str(core), *command],
+                ["taskset", "-c", ",".join(map(str, cores)), *command],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -296,10 +354,19 @@ class Launcher:
 
 def begin_get(endpoint: Endpoint, path: str) -> socket.socket:
     """A new connection on which a GET has been sent."""
+    return begin(endpoint, endpoint.head(Request("GET", path)))
+
+
+def begin(endpoint: Endpoint, head: bytes) -> socket.socket:
     host, _, port = endpoint.address.rpartition(":")
     connection = socket.create_connection((host, int(port)), timeout=PATIENCE_SECONDS)
-    connection.sendall(endpoint.head(Request("GET", path)))
+    connection.sendall(head)
     return connection
+
+
+def _quoted(path: Path) -> str:
+    """In the way that TOML and nginx share."""
+    return json.dumps(str(path), ensure_ascii=False)
 
 
 def _free_endpoint(keys: KeyPair | None) -> Endpoint:

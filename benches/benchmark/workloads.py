@@ -1,36 +1,30 @@
 """The kinds of work that a row can time. Each raises rather than time a wrong answer."""
 
 import hashlib
-import math
 import os
 import secrets
 import select
 import shutil
 import signal
-import statistics
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from http.client import HTTPResponse
 from typing import Protocol
-from xml.etree import ElementTree
 
 from .client import Client
-from .dataset import GIB, MIB, PREFIX, Dataset, content
+from .dataset import GIB, MIB, Dataset, content
 from .failure import FAILURES, BenchmarkError
-from .process import peak_resident_bytes
+from .process import peak_resident_mebibytes
 from .request import Request
-from .sample import Meter, Sample, Unit
+from .sample import BYTE_RATE, REQUEST_RATE, RESIDENT, Meter, Sample, Unit
 from .servers import Origin, Rig, Server, begin_get
 from .wrk import Load, Totals, replay
 
-REQUEST_RATE = Unit("requests/s", higher_is_better=True, work="request")
-BYTE_RATE = Unit("MiB/s", higher_is_better=True, work="GiB")
-PAGE_TIME = Unit("ms", higher_is_better=False, work="page")
-RESIDENT = Unit("MiB", higher_is_better=False, work="GiB")
 ORIGIN_REQUESTS = Unit("requests", higher_is_better=False, work="miss")
 
+ENCRYPTION = "x-amz-server-side-encryption"
 WARM_UP_SECONDS = 1
 # A server that uses up the keys prepared for a run ends that run early.
 NEW_KEYS_PER_SECOND = 10_000
@@ -83,6 +77,22 @@ class LargeGet:
         return Sample(received / MIB / totals.seconds, received / GIB, totals.usage, totals.p99_seconds)
 
 
+class EncryptedGet(LargeGet):
+    """Uploads the files with SSE-S3 first, so it needs a gateway with a root of its own."""
+
+    def warm_up(self, server: Server, rig: Rig) -> None:
+        encrypted = {ENCRYPTION: "AES256"}
+        with Client(server.endpoint) as client:
+            for index in range(self.dataset.count):
+                path = self.dataset.path(index)
+                client.fetch(Request("PUT", path, body=self.dataset.body(index), headers=encrypted))
+                with client.open(Request("HEAD", path)) as response:
+                    if response.getheader(ENCRYPTION) != encrypted[ENCRYPTION]:
+                        raise BenchmarkError(f"{path} was not stored encrypted")
+        os.sync()
+        super().warm_up(server, rig)
+
+
 @dataclass(frozen=True)
 class SmallPut:
     """Writes new keys. On ext4 a rename over an old file starts its write-back, which would time the disk."""
@@ -107,51 +117,10 @@ class SmallPut:
                 client.fetch(Request("PUT", f"/{folder}/first.bin", body=body))
             totals = replay(server, puts, Load(self.connections, answer_size=0, repeat=False), rig.seconds)
             with Client(server.endpoint) as client:
-                _expect(client, puts[0].path, body)
+                client.expect(Request("GET", puts[0].path), body)
         finally:
             shutil.rmtree(rig.root / folder, ignore_errors=True)
         return _request_rate(totals)
-
-
-@dataclass(frozen=True)
-class LaterPage:
-    """One client pages through the second half of a directory, by ListObjectsV2's continuation tokens."""
-
-    dataset: Dataset
-    page_size: int
-    unit = PAGE_TIME
-
-    def warm_up(self, server: Server, rig: Rig) -> None:
-        with Client(server.endpoint) as client:
-            next(self._pages(client))
-
-    def measure(self, server: Server, rig: Rig) -> Sample:
-        times: list[float] = []
-        meter, deadline = Meter(server.pid), time.monotonic() + rig.seconds
-        with Client(server.endpoint) as client:
-            pages = self._pages(client)
-            while not times or time.monotonic() < deadline:
-                times.append(next(pages))
-        p99 = sorted(times)[math.ceil(len(times) * 0.99) - 1]
-        return Sample(statistics.median(times) * 1000, len(times), meter.read(), p99)
-
-    def _pages(self, client: Client) -> Iterator[float]:
-        """The seconds that each page took, without the check of its keys. Starts over at the end."""
-        count, middle = self.dataset.count, self.dataset.count // 2
-        query = {"list-type": "2", "prefix": PREFIX, "delimiter": "/", "max-keys": str(self.page_size)}
-        while True:
-            position = {"start-after": self.dataset.key(middle - 1)}
-            for first in range(middle, count, self.page_size):
-                start = time.perf_counter()
-                page = client.fetch(Request("GET", f"/{self.dataset.bucket}", query | position))
-                seconds = time.perf_counter() - start
-
-                keys, token = _parse_page(page)
-                expected = [self.dataset.key(n) for n in range(first, min(first + self.page_size, count))]
-                if keys != expected:
-                    raise BenchmarkError(f"the page from {expected[0]} held {len(keys)} keys from {keys[:1]}")
-                position = {"continuation-token": token}
-                yield seconds
 
 
 @dataclass(frozen=True)
@@ -168,8 +137,6 @@ class RoundTripMemory:
         pass
 
     def measure(self, server: Server, rig: Rig) -> Sample:
-        if server.pid is None:
-            raise BenchmarkError("memory cannot be measured without a pid")
         bucket, key = self.dataset.bucket, "round-trip.bin"
         path, size = f"/{bucket}/{key}", self.mebibytes * MIB
         sent, received = hashlib.sha256(), hashlib.sha256()
@@ -182,18 +149,18 @@ class RoundTripMemory:
                 if self.form:
                     client.upload_form(bucket, key, self._blocks(), size)
                 else:
-                    client.upload(path, self._blocks(), size, sent.hexdigest())
+                    client.upload(Request("PUT", path), self._blocks(), size, sent.hexdigest())
                 response = client.open(Request("GET", path))
                 # One read more than was sent, so that surplus bytes spoil the digest.
                 for _ in range(self.mebibytes + 1):
                     received.update(response.read(MIB))
-            usage, peak = meter.read(), peak_resident_bytes(server.pid)
+            usage, peak = meter.read(), peak_resident_mebibytes(server.known_pid)
         finally:
             with suppress(*FAILURES), Client(server.endpoint) as client:
                 client.fetch(Request("DELETE", path))
         if received.digest() != sent.digest():
             raise BenchmarkError("the download differs from the upload")
-        return Sample(peak / MIB, 2 * size / GIB, usage)
+        return Sample(peak, 2 * size / GIB, usage)
 
     def _blocks(self) -> Iterator[bytes]:
         """Each carries its number, so that one repeated or out of place shows."""
@@ -247,10 +214,8 @@ class CacheMemory:
         _read_all(server, self.dataset)
 
     def measure(self, server: Server, rig: Rig) -> Sample:
-        if server.pid is None:
-            raise BenchmarkError("memory cannot be measured without a pid")
         totals = replay(server, _gets(self.dataset), Load(self.connections, self.dataset.size), rig.seconds)
-        return Sample(peak_resident_bytes(server.pid) / MIB, totals.received_bytes / GIB, totals.usage)
+        return Sample(peak_resident_mebibytes(server.known_pid), totals.received_bytes / GIB, totals.usage)
 
 
 @dataclass(frozen=True)
@@ -300,18 +265,4 @@ def _request_rate(totals: Totals) -> Sample:
 def _read_all(server: Server, dataset: Dataset) -> None:
     with Client(server.endpoint) as client:
         for index in range(dataset.count):
-            _expect(client, dataset.path(index), dataset.body(index))
-
-
-def _expect(client: Client, path: str, body: bytes) -> None:
-    if client.fetch(Request("GET", path)) != body:
-        raise BenchmarkError(f"GET {path} gave the wrong bytes")
-
-
-def _parse_page(page: bytes) -> tuple[list[str | None], str]:
-    try:
-        root = ElementTree.fromstring(page)
-    except ElementTree.ParseError as error:
-        raise BenchmarkError(f"the listing is not XML: {error}") from None
-    keys = [key.text for key in root.iterfind("{*}Contents/{*}Key")]
-    return keys, root.findtext("{*}NextContinuationToken", "")
+            client.expect(Request("GET", dataset.path(index)), dataset.body(index))
