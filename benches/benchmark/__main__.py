@@ -6,6 +6,7 @@ import signal
 import sys
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from . import machine, options, report
@@ -45,7 +46,10 @@ def main() -> int:
         # wrk inherits this.
         os.sched_setaffinity(0, {given.load_core})
         conditions = machine.describe(rig)
-        results = [(row, run_row(row, rig)) for row in given.rows]
+        results = []
+        for row in given.rows:
+            peers = [peer for peer in rig.peers if f"{peer.name}:{row.name}" not in given.left_out]
+            results.append((row, run_row(row, replace(rig, peers=peers))))
         print(f"{conditions}\n\n{report.render(results, rig.rounds)}")
     return int(any(outcome.failure for _, outcomes in results for outcome in outcomes))
 

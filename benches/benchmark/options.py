@@ -28,6 +28,8 @@ class Options:
     prepare: bool
     rclone: bool
     peers: list[Server]
+    # Of the form PEER:ROW.
+    left_out: list[str]
     binary: Path
     server_core: int
     load_core: int
@@ -54,6 +56,8 @@ def parse() -> Options:
             if name not in peers:
                 parser.error(f"no --peer is named {name!r}")
             peers[name] = replace(peers[name], classes=peers[name].classes | {wanted_class})
+    if unknown := set(given.leave_out) - {f"{name}:{row.name}" for name in peers for row in all_rows()}:
+        parser.error(f"--leave-out {min(unknown)} does not name a --peer and a row")
     if given.prepare and not given.dir:
         parser.error("--prepare needs --dir")
     binary = Path(os.environ.get("BUCKETGATE_BIN", "")).absolute()
@@ -71,6 +75,7 @@ def parse() -> Options:
         prepare=given.prepare,
         rclone=given.rclone,
         peers=list(peers.values()),
+        left_out=given.leave_out,
         binary=binary,
         server_core=server_core,
         # Threads of one physical core are often numbered side by side, so take the farthest.
@@ -121,6 +126,13 @@ def _parser() -> argparse.ArgumentParser:
         ("--syncing", "syncs writes to bench-put-sync"),
     ):
         add(option, action="append", default=[], metavar="NAME", help=f"that peer {meaning}; may be repeated")
+    add(
+        "--leave-out",
+        action="append",
+        default=[],
+        metavar="NAME:ROW",
+        help="keep that peer out of that row, such as a slow one out of list-later; may be repeated",
+    )
     return parser
 
 
