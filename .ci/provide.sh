@@ -4,6 +4,7 @@
 #   provide_build_tools                      C and C++ compilers, cmake and make
 #   provide_command COMMAND DEBIAN_PACKAGE   one command, from the system's package manager
 #   provide_venv                             tests/requirements.txt in target/venv, first on PATH
+#   provide_conda_programs                   rclone, s5cmd and SeaweedFS in target/conda, first on PATH
 #
 # Each does nothing when the thing is there already, and writes only to standard error.
 
@@ -96,5 +97,25 @@ provide_venv() {
         echo "$wanted" >"$venv/provided"
     fi
     export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
+    hash -r
+}
+
+# Programs that Debian lacks, or has only in an old version.
+provide_conda_programs() {
+    local prefix=$repository/target/conda programs=(rclone=1.73.3 s5cmd=2.3.0 seaweedfs=4.18) wanted
+    wanted="$prefix ${programs[*]}"
+    if [[ $(cat "$prefix/provided" 2>/dev/null) != "$wanted" ]]; then
+        if ! have micromamba; then
+            have rclone && have s5cmd && have weed && return
+            die "the tests need ${programs[*]}; put rclone, s5cmd and weed on PATH, or install micromamba," \
+                "which fetches them from conda-forge, then run this again"
+        fi
+        echo "Installing ${programs[*]} in $prefix" >&2
+        rm -rf "$prefix"
+        micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge \
+            "${programs[@]}" >&2 || die "micromamba could not install ${programs[*]}"
+        echo "$wanted" >"$prefix/provided"
+    fi
+    PATH=$prefix/bin:$PATH
     hash -r
 }

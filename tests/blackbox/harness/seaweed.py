@@ -34,17 +34,15 @@ def seaweed(directory, account):
         "s3.config": "s3.json",
         "s3.localSocket": "s3.sock",
         "s3.port.iceberg": 0,
-        "s3.port.lance": 0,
         # As on Amazon.
         "s3.allowDeleteBucketNotEmpty": "false",
-        "s3.autoCreateBucket": "false",
     }
     command = [require("weed"), "server", *(f"-{name}={value}" for name, value in options.items())]
     url, log = f"http://127.0.0.1:{options['s3.port']}", directory / "log"
+    # Each bucket would otherwise get seven volumes.
+    environment = {"HOME": directory, "WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"}
     with log.open("w") as output:
-        process = subprocess.Popen(
-            command, cwd=directory, env={"HOME": directory}, stdout=output, stderr=output
-        )
+        process = subprocess.Popen(command, cwd=directory, env=environment, stdout=output, stderr=output)
 
     def serves():
         assert process.poll() is None, f"SeaweedFS exited:\n{log.read_text()}"
