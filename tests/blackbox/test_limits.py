@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from botocore.exceptions import ClientError
 from harness import ALICE, BOB, assert_error, keys, s3_error, wait_until
 from harness.multipart import Upload
 
@@ -42,6 +43,18 @@ def test_an_account_spends_its_rate_only_on_its_own_signed_requests(launch):
     assert_error(refusals(gateway, "/", BOB)[0], 503, "SlowDown")
 
 
+def once_there_is_room(write):
+    """After a count of the bucket that was slow, the gateway waits ten times as long before the next."""
+
+    def is_taken():
+        try:
+            return write()
+        except ClientError as error:
+            assert error.response["Error"]["Code"] == "QuotaExceeded"
+
+    wait_until(is_taken, "the freed room is noticed", 30)
+
+
 def test_the_byte_quota_counts_files_and_parts_and_is_freed_by_removing_them(limited):
     gateway = limited('max_bytes = "1KiB"')
     s3, key = gateway.client(), {"Bucket": "limited", "Key": "k"}
@@ -58,7 +71,7 @@ def test_the_byte_quota_counts_files_and_parts_and_is_freed_by_removing_them(lim
             write()
     assert keys(s3, "limited") == ["k", "outside"] and s3.head_object(**key)["ContentLength"] == 1000
     s3.delete_object(**key)
-    upload.add(1, bytes(1000))
+    once_there_is_room(lambda: upload.add(1, bytes(1000)))
     with s3_error(403, "QuotaExceeded"):
         s3.put_object(**key, Body=b"1")
     upload.complete()
@@ -72,7 +85,7 @@ def test_the_object_quota_counts_versions_and_not_markers(limited):
     with s3_error(403, "QuotaExceeded"):
         s3.put_object(**key)
     s3.delete_object(**key, VersionId=first)
-    s3.put_object(**key)
+    once_there_is_room(lambda: s3.put_object(**key))
 
 
 def test_racing_writes_cannot_overfill_a_bucket(limited):

@@ -86,13 +86,14 @@ def test_no_label_takes_a_value_that_a_client_invents(watched):
     assert b"invented" not in admin(watched, "/metrics").body.lower()
 
 
-def test_metrics_are_in_the_prometheus_text_format_under_one_prefix(watched):
+def test_metrics_are_in_the_prometheus_text_format_under_our_prefix_or_the_standard_one(watched):
     watched.call("PUT", "/photos/k", body=b"1")
     wait_for_requests(watched, 1)
     response = admin(watched, "/metrics")
     assert response.headers["content-type"].startswith("text/plain")
+    name = r"(bucketgate|process)_\w+"
     for line in response.body.decode().splitlines():
-        assert re.fullmatch(r"# (HELP|TYPE) bucketgate_\w+ .+|bucketgate_\w+(\{.+\})? [-+.\de]+", line)
+        assert re.fullmatch(rf"# (HELP|TYPE) {name} .+|{name}(\{{.+\}})? [-+.\de]+", line)
 
 
 @pytest.mark.parametrize("path, status", [("/healthz", 200), ("/readyz", 200), ("/photos", 404)])

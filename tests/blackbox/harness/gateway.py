@@ -18,6 +18,7 @@ from .signing import sign_v4
 from .wire import Connection, Request
 
 CHECKOUT = Path(__file__).resolve().parents[3]
+_RESERVED = []
 
 
 def binary():
@@ -33,10 +34,21 @@ def require(program):
     return path
 
 
+def reserve(port=0):
+    """A socket that refuses connections and keeps a port from other tests, yet lets a server listen there."""
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", port))
+    return holder
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """The latest few stay reserved, or the kernel could give one out again before its server listens."""
+    holder = reserve()
+    _RESERVED.append(holder)
+    if len(_RESERVED) > 64:
+        _RESERVED.pop(0).close()
+    return holder.getsockname()[1]
 
 
 def _assignments(values):
