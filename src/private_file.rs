@@ -13,6 +13,11 @@ pub fn create_private_dir(dir: &Path) -> io::Result<()> {
     dir.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
 }
 
+/// Opens a file for writing, making it if need be.
+pub fn open_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
 /// Replaces a file atomically and durably, readable by its owner alone.
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let dir = path.parent().ok_or(ErrorKind::InvalidInput)?;

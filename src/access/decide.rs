@@ -25,6 +25,7 @@ pub enum Reason<'a> {
     PublicAccessBlocked,
     ReadOnly,
     MustPay,
+    OutsideProduct,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +58,7 @@ impl fmt::Display for Reason<'_> {
             Self::OutsideSession => "the session policy does not allow it",
             Self::PublicAccessBlocked => "the public access block restricts the public bucket policy",
             Self::ReadOnly => "the backend is read-only",
+            Self::OutsideProduct => "a product's data and tokens are of use only within that product",
             Self::MustPay => "the bucket is requester pays: sign the request, with x-amz-request-payer",
         })
     }
@@ -94,12 +96,13 @@ type Verdict<'a> = Result<Reason<'a>, Reason<'a>>;
 
 pub fn decide<'a>(question: &Question<'a>) -> Decision<'a> {
     let account = question.caller.map(|caller| caller.account.id);
-    let (mut verdict, mut payer) = (judge(question), question.bucket.map(|bucket| bucket.owner).or(account));
+    let (mut verdict, mut payer) =
+        (judge_within_product(question), question.bucket.map(|bucket| bucket.owner).or(account));
     // Tags that were set on other bytes can still deny, but no longer allow.
     if verdict.is_ok()
         && matches!(question.subject, Subject::Object(object) if object.changed_outside && !object.tags.is_empty())
     {
-        verdict = judge(&Question { ignores_tags: true, ..*question });
+        verdict = judge_within_product(&Question { ignores_tags: true, ..*question });
     }
     if let (Ok(_), Some(bucket)) = (verdict, question.bucket) {
         if bucket.read_only && question.action.writes() {
@@ -131,6 +134,27 @@ pub fn may_assume<'a>(question: &Question<'a>, role: &'a Role) -> Decision<'a> {
         .and_then(|()| trust(Naming::Account).ok_or(Reason::NoGrant))
         .and_then(|consent| combine(question, &request, role.account, Some(consent), trust));
     Decision { allowed: verdict.is_ok(), reason: verdict.unwrap_or_else(|reason| reason), payer: None }
+}
+
+/// DevPay's isolation, which no ACL or policy lifts. A customer's bucket is open only to that product's customers
+/// and its seller. A customer reaches nothing else but the seller's requester-pays buckets.
+fn judge_within_product<'a>(question: &Question<'a>) -> Verdict<'a> {
+    let (Some(bucket), caller) = (question.bucket, question.caller) else { return judge(question) };
+    match (&bucket.membership, caller.and_then(|caller| caller.account.membership.as_ref())) {
+        (None, None) => judge(question),
+        (Some(theirs), Some(ours)) if theirs == ours => judge(question),
+        (Some(theirs), None) if caller.is_some_and(|caller| caller.account.id == theirs.seller) => {
+            judge(question)
+        }
+        (None, Some(ours)) if bucket.owner == ours.seller && bucket.settings.requester_pays => {
+            // The seller's signature is its consent to this one download.
+            let sold = caller
+                .and_then(|caller| caller.seller.as_ref())
+                .filter(|_| question.action.unversioned() == Action::GET_OBJECT);
+            judge(&Question { caller: sold.or(caller), ..*question })
+        }
+        _ => Err(Reason::OutsideProduct),
+    }
 }
 
 fn judge<'a>(question: &Question<'a>) -> Verdict<'a> {

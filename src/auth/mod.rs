@@ -75,7 +75,11 @@ impl Verifier<'_> {
 
     fn credential(&self, access_key: &str, token: Option<&str>) -> Result<Arc<Credential>> {
         if let Some(token) = token.filter(|token| !token.is_empty()) {
-            return self.catalog.directory.session(access_key, token, self.now);
+            let directory = &self.catalog.directory;
+            return match self.config.devpay && token.contains('{') {
+                true => directory.market.credential(access_key, directory.credential(access_key), token),
+                false => directory.session(access_key, token, self.now),
+            };
         }
         let known = self.catalog.directory.credential(access_key).cloned();
         known.ok_or_else(|| Code::InvalidAccessKeyId.error().detail("AWSAccessKeyId", access_key))
@@ -100,6 +104,17 @@ impl Verifier<'_> {
             .detail("Expires", iso_date(crate::model::time::clamped(expires, 0)))
             .detail("ServerTime", iso_date(self.now)))
     }
+}
+
+/// A session's token, or DevPay's two, joined by a comma.
+fn tokens(head: &Head<'_>) -> Option<String> {
+    static NAME: http::HeaderName = http::HeaderName::from_static("x-amz-security-token");
+    let values = head
+        .headers
+        .get_all(&NAME)
+        .into_iter()
+        .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+    values.reduce(|joined, next| format!("{joined},{next}"))
 }
 
 fn missing_date() -> S3Error {

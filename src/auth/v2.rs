@@ -74,7 +74,7 @@ fn verify(
     claim: Claim<'_>,
 ) -> Result<Proof> {
     verifier.check_v2_allowed()?;
-    let credential = verifier.credential(claim.access_key, head.header("x-amz-security-token"))?;
+    let credential = verifier.credential(claim.access_key, super::tokens(head).as_deref())?;
     let matches = |text: &[u8]| same(sign(&credential.secret, text).as_bytes(), claim.signature.as_bytes());
     let headers = signed_headers(head, claim.date);
     let path = host_bucket.map_or_else(|| head.path.to_owned(), |bucket| format!("/{bucket}{}", head.path));
@@ -136,6 +136,26 @@ fn subresources(head: &Head<'_>, omitted: &[&str]) -> String {
 }
 
 impl Verifier<'_> {
+    /// The signature of a SOAP request, which covers only its operation and its time.
+    pub fn verify_soap(&self, operation: &str, [access_key, sent, signature]: [&str; 3]) -> Result<Proof> {
+        let time: Timestamp = sent.parse().map_err(|_| {
+            Code::InvalidArgument.with("The Timestamp must be like 2006-01-01T12:00:00.000Z.")
+        })?;
+        self.check_skew(time, sent)?;
+        let credential = self.credential(access_key, None)?;
+        // Toolkits write a time as they like, and their users sign it in the form that the guide shows.
+        let texts =
+            [sent, &crate::model::time::iso_date(time)].map(|time| ["AmazonS3", operation, time].concat());
+        if !texts
+            .iter()
+            .any(|text| same(sign(&credential.secret, text.as_bytes()).as_bytes(), signature.as_bytes()))
+        {
+            return Err(mismatch(access_key, texts[0].as_bytes(), signature));
+        }
+        let signed = Signed { version: "AWS", place: "SOAP", time: Some(time) };
+        Ok(Proof { signer: Some((credential, signed)), payload: PayloadRule::Unchecked })
+    }
+
     pub(super) fn check_v2_allowed(&self) -> Result<()> {
         if !self.config.signature_v2 {
             return Err(

@@ -132,7 +132,7 @@ impl Verifier<'_> {
 
 fn verify(verifier: &Verifier<'_>, head: &Head<'_>, claim: Claim<'_>) -> Result<Proof> {
     let (access_key, scope) = verifier.scope(claim.credential, claim.date, claim.malformed)?;
-    let credential = verifier.credential(access_key, head.header("x-amz-security-token"))?;
+    let credential = verifier.credential(access_key, super::tokens(head).as_deref())?;
     check_coverage(head, claim.signed_headers, claim.malformed)?;
 
     let remembered = credential.derived.load_full().filter(|derived| derived.0 == scope);

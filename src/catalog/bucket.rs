@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Defaults;
 use crate::model::BucketName;
 use crate::model::acl::{Acl, Ownership, PublicAccessBlock};
-use crate::model::identity::AccountId;
+use crate::model::identity::{AccountId, Membership};
 use crate::model::object::Attributes;
 use crate::model::settings::{
     Status, cors::Cors, lifecycle::Lifecycle, logging::Logging, notification::Notifications, website::Website,
@@ -34,6 +34,8 @@ pub struct Bucket {
     /// Its name at the backend.
     pub source: Arc<str>,
     pub owner: AccountId,
+    /// Present if its owner is a subscription to a metered product.
+    pub membership: Option<Membership>,
     pub origin: Origin,
     pub read_only: bool,
     /// Whether its backend is another S3, where each look at an object is a request.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, OnceLock};
 
+use super::devpay::Market;
 use super::document::{Body, Contents};
 use super::snapshot::in_document;
 use super::{Credential, Identity, Token};
@@ -33,6 +34,7 @@ pub struct Directory {
     /// Stored keys whose holder has left the configuration.
     orphans: Vec<String>,
     pub token_secret: Option<Secret>,
+    pub market: Market,
     sessions: OnceLock<moka::sync::Cache<String, Session>>,
 }
 
@@ -76,6 +78,17 @@ impl Directory {
                     directory.token_secret.get_or_insert_with(|| secret.clone());
                     Ok(())
                 }
+                Body::Product(product) => {
+                    directory.market.products.insert(product.name.clone(), product.clone());
+                    Ok(())
+                }
+                Body::Subscription(subscription) => match directory.market.add(subscription) {
+                    Some(account) => directory
+                        .accounts
+                        .insert(account.id, account)
+                        .map_or(Ok(()), |twin| Err(format!("account `{}` has this id", twin.name))),
+                    None => Err(format!("there is no product `{}`", subscription.product)),
+                },
                 Body::Bucket(_) => Ok(()),
             };
             added.map_err(|cause| in_document(config, name, cause))?;

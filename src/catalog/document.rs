@@ -6,13 +6,14 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::BucketSettings;
+use super::devpay::{Product, Subscription};
 use crate::model::identity::{Account, AccountId, KeyPair, Secret};
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, Result, S3Error};
 use crate::policy::{Kind, NamedPolicy, Policy};
 
 const VERSION: u32 = 1;
-pub const KINDS: [&str; 5] = ["accounts", "buckets", "keys", "secrets", "users"];
+pub const KINDS: [&str; 7] = ["accounts", "buckets", "keys", "products", "secrets", "subscriptions", "users"];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -56,6 +57,8 @@ pub enum Body {
     User(StoredUser),
     Key(StoredKey),
     TokenSecret(Secret),
+    Product(Product),
+    Subscription(Subscription),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -123,6 +126,17 @@ impl Change {
 
     pub fn key(access_key: &str, stored: Option<StoredKey>) -> Self {
         Self { name: format!("keys/{access_key}"), body: stored.map(Body::Key) }
+    }
+
+    pub fn product(product: Product) -> Self {
+        Self { name: format!("products/{}", product.name), body: Some(Body::Product(product)) }
+    }
+
+    pub fn subscription(subscription: Subscription) -> Self {
+        Self {
+            name: format!("subscriptions/{}", subscription.id),
+            body: Some(Body::Subscription(subscription)),
+        }
     }
 
     pub fn token_secret(secret: Secret) -> Self {

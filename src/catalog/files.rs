@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::document::{Contents, KINDS};
 use super::store::{self, Duty, Edit, Sheet, Store};
 use crate::model::{Result, S3Error};
-use crate::private_file::{create_private_dir, write_private};
+use crate::private_file::{create_private_dir, open_private, write_private};
 
 const GENERATION: &str = "generation";
 const USAGE: &str = "usage";
@@ -66,12 +66,7 @@ impl Files {
     }
 
     fn lock_file(&self, name: &str) -> io::Result<File> {
-        OpenOptions::new()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(self.dir.join(format!("{name}.lock")))
+        open_private(&self.dir.join(format!("{name}.lock")))
     }
 }
 
@@ -110,7 +105,7 @@ impl Store for Files {
             })?;
         }
         // Only running gateways read this, so it needs no sync.
-        Ok(fs::write(self.dir.join(GENERATION), &contents.generation)?)
+        Ok(open_private(&self.dir.join(GENERATION))?.write_all_at(contents.generation.as_bytes(), 0)?)
     }
 
     fn put_sheet(&self, (name, text): &Sheet) -> Result<()> {

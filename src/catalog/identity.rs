@@ -36,6 +36,8 @@ pub struct Identity {
     /// Narrows a temporary identity.
     pub session_policy: Option<Arc<Policy>>,
     pub files: FileOwnership,
+    /// The seller, where that signed for a customer of its web product.
+    pub seller: Option<Arc<Identity>>,
 }
 
 /// An ID in IAM's shape, which follows from an ARN so that every gateway agrees on it.
@@ -53,6 +55,7 @@ impl Identity {
             policies: Vec::new(),
             issued: None,
             session_policy: None,
+            seller: None,
             files: account.files,
             account,
         }

@@ -4,6 +4,7 @@
 mod backup;
 mod bucket;
 mod database;
+pub mod devpay;
 mod directory;
 mod document;
 mod files;

@@ -66,6 +66,7 @@ impl Snapshot {
                 backend: configured.backend.clone(),
                 source: configured.source.clone(),
                 owner: configured.owner,
+                membership: None,
                 origin: Origin::Configured,
                 read_only: config.backends[&configured.backend].read_only,
                 remote: config.backends[&configured.backend].is_remote(),
@@ -99,6 +100,9 @@ impl Snapshot {
             let bucket = Bucket {
                 owner: stored.owner.unwrap_or(found.owner),
                 origin: if stored.owner.is_some() { Origin::Created } else { Origin::Found },
+                membership: stored
+                    .owner
+                    .and_then(|owner| snapshot.directory.account(owner)?.membership.clone()),
                 created: stored.created,
                 settings: stored.settings.clone(),
                 policy: document.policies.first().map(|named| named.policy.clone()),
@@ -119,6 +123,7 @@ impl Snapshot {
             backend,
             source,
             owner: settings.owner,
+            membership: None,
             origin: Origin::Found,
             read_only: settings.read_only,
             remote: settings.is_remote(),

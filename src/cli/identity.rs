@@ -18,7 +18,7 @@ const MAX_KEYS: usize = 2;
 #[derive(clap::Args)]
 pub struct Arguments<C: Subcommand> {
     #[command(subcommand)]
-    command: C,
+    pub command: C,
     /// The configuration file
     #[arg(long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
@@ -74,13 +74,13 @@ pub enum KeyCommand {
     Remove { access_key: String },
 }
 
-struct Editor {
-    config: Arc<Config>,
-    catalog: Arc<Catalog>,
+pub struct Editor {
+    pub config: Arc<Config>,
+    pub catalog: Arc<Catalog>,
 }
 
 impl<C: Subcommand> Arguments<C> {
-    fn editor(&self) -> Outcome<Editor> {
+    pub fn editor(&self) -> Outcome<Editor> {
         let config = self.config.clone().ok_or_else(|| Failure::WrongCall("give --config FILE".into()))?;
         ConfigFile { config }.open().map(|(config, catalog)| Editor { config, catalog })
     }
@@ -88,7 +88,7 @@ impl<C: Subcommand> Arguments<C> {
 
 impl Editor {
     /// Makes a change, and returns once running gateways have it.
-    fn apply(
+    pub fn apply(
         &self,
         edit: impl FnOnce(&Snapshot, &Config) -> Result<Vec<Change>, String> + Send + 'static,
     ) -> Outcome {
@@ -126,6 +126,10 @@ impl Editor {
             shown.secret_key.expose()
         ))
     }
+}
+
+pub fn random_account_id() -> Outcome<AccountId> {
+    Ok(AccountId(100_000_000_000 + u64::from_le_bytes(random_bytes()?) % 900_000_000_000))
 }
 
 fn find<'a>(catalog: &'a Snapshot, name: &str) -> Result<&'a Arc<Identity>, String> {
@@ -179,7 +183,7 @@ pub fn account(arguments: Arguments<AccountCommand>) -> Outcome {
     match arguments.command {
         AccountCommand::Add { name, id, email } => {
             check_name(&name).map_err(Failure::WrongCall)?;
-            let random = AccountId(100_000_000_000 + u64::from_le_bytes(random_bytes()?) % 900_000_000_000);
+            let random = random_account_id()?;
             let account = Account { email, ..Account::new(&name, id.unwrap_or(random)) };
             editor.apply_with_key(move |catalog, _| {
                 catalog.directory.accounts().try_for_each(|other| account.check_distinct(other))?;

@@ -2,6 +2,7 @@
 
 mod cache;
 mod check;
+mod devpay;
 mod identity;
 mod lifecycle;
 mod policy;
@@ -59,6 +60,8 @@ enum Command {
     User(identity::Arguments<identity::UserCommand>),
     /// Add, list, rotate and remove keys
     Key(identity::Arguments<identity::KeyCommand>),
+    /// Sell metered products
+    Devpay(identity::Arguments<devpay::Command>),
     /// Back up, restore or move identities, bucket settings and usage
     #[command(subcommand)]
     State(state::Command),
@@ -170,6 +173,7 @@ pub fn run() -> ExitCode {
         Command::Account(arguments) => identity::account(arguments),
         Command::User(arguments) => identity::user(arguments),
         Command::Key(arguments) => identity::key(arguments),
+        Command::Devpay(arguments) => devpay::run(arguments),
         Command::State(command) => state::run(&command),
         Command::Scan(arguments) => scan::run(&arguments),
         Command::Completions { shell } => completions(shell),

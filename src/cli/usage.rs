@@ -11,7 +11,7 @@ use crate::model::time::Timestamp;
 use crate::record::ledger::{self, Totals};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Format {
+pub enum Format {
     Table,
     Csv,
     Json,
@@ -34,7 +34,7 @@ pub struct Arguments {
     until: Option<Timestamp>,
 }
 
-fn cost(prices: &Prices, operation: &str, totals: Totals) -> f64 {
+pub fn cost(prices: &Prices, operation: &str, totals: Totals) -> f64 {
     const GIB: f64 = (1u64 << 30) as f64;
     let writes = TABLE.iter().any(|row| row.name == operation && row.action.writes());
     let per_1000 = if writes { prices.per_1000_writes } else { prices.per_1000_reads };
@@ -89,12 +89,16 @@ pub fn run(arguments: &Arguments) -> Outcome {
         row.extend(currency.map(|currency| json!(currency)));
         row
     });
+    print(arguments.format, &columns, rows)
+}
+
+pub fn print(format: Format, columns: &[&str], rows: impl Iterator<Item = Vec<Value>>) -> Outcome {
     let text = |cell: &Value| match cell {
         Value::String(text) => text.clone(),
         Value::Number(cost) if cost.is_f64() => format!("{:.9}", cost.as_f64().unwrap_or_default()),
         other => other.to_string(),
     };
-    match arguments.format {
+    match format {
         Format::Json => {
             let object = |row: Vec<Value>| columns.iter().copied().zip(row).collect::<Value>();
             say(format_args!("{:#}", rows.map(object).collect::<Value>()))
@@ -105,6 +109,6 @@ pub fn run(arguments: &Arguments) -> Outcome {
                 say(row.iter().map(|cell| csv_cell(&text(cell))).collect::<Vec<_>>().join(","))
             })
         }
-        Format::Table => say_table(&columns, rows.map(|row| row.iter().map(text).collect()).collect()),
+        Format::Table => say_table(columns, rows.map(|row| row.iter().map(text).collect()).collect()),
     }
 }

@@ -83,3 +83,21 @@ pub struct Elsewhere {
     #[serde(default)]
     pub permanent: bool,
 }
+
+/// A table that only turns something on.
+#[derive(Clone, Copy, Debug, Default, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Switch {
+    pub enabled: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct TorrentSettings {
+    /// Where peers connect.
+    pub listen: std::net::SocketAddr,
+    /// That address as peers see it, where it differs.
+    pub advertise: Option<std::net::SocketAddr>,
+    pub peers: usize,
+    /// The objects that are hashed at once.
+    pub hashers: usize,
+}

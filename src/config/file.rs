@@ -22,8 +22,9 @@ use toml::Spanned;
 use self::accounts::{AccountEntry, RoleEntry, UserEntry};
 use self::backends::{BackendEntry, BucketEntry, CacheEntry};
 use self::database::DatabaseEntry;
-use self::features::{AccessLogEntry, LifecycleEntry, TargetEntry};
+use self::features::{AccessLogEntry, LifecycleEntry, TargetEntry, TorrentEntry};
 use self::serving::{LimitsEntry, TlsEntry};
+use super::features::Switch;
 use super::source::Source;
 use super::units::{Address, Network};
 use super::{Config, ConfigError, Defaults, Elsewhere, LogSettings, Prices};
@@ -81,6 +82,11 @@ struct File {
     access_log: AccessLogEntry,
     #[serde(default)]
     lifecycle: LifecycleEntry,
+    #[serde(default)]
+    soap: Switch,
+    torrent: Option<TorrentEntry>,
+    #[serde(default)]
+    devpay: Switch,
 }
 
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
@@ -140,9 +146,12 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
         )?,
         defaults: file.defaults,
         prices: file.prices,
+        soap: file.soap.enabled,
+        devpay: file.devpay.enabled,
         cache: Some(file.cache.read(&source)?).filter(|_| file.buckets.values().any(|bucket| bucket.cache)),
         ..defaults
     };
+    config.torrent = file.torrent.and_then(|entry| entry.read(config.listen.ip()));
     if config.token_secret.as_ref().is_some_and(|secret| secret.expose().len() < 32) {
         return Err(ConfigError::in_file(path, "token_secret must be at least 32 random characters"));
     }

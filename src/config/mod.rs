@@ -18,7 +18,8 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 pub use self::features::{
-    AccessLogSettings, Destination, Elsewhere, HttpTarget, LifecycleSettings, NatsTarget, Quota, TargetConfig,
+    AccessLogSettings, Destination, Elsewhere, HttpTarget, LifecycleSettings, NatsTarget, Quota,
+    TargetConfig, TorrentSettings,
 };
 pub use self::serving::{CertificateFiles, Limits, TlsSettings};
 pub use self::source::{ConfigError, read_policy, read_text};
@@ -73,6 +74,9 @@ pub struct Config {
     pub targets: Vec<TargetConfig>,
     pub access_log: AccessLogSettings,
     pub lifecycle: LifecycleSettings,
+    pub soap: bool,
+    pub torrent: Option<TorrentSettings>,
+    pub devpay: bool,
     /// What is unwise in the files, but not wrong.
     pub warnings: Vec<String>,
 }
@@ -156,7 +160,7 @@ pub struct Defaults {
     pub object_ownership: Option<Ownership>,
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, serde::Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Prices {
     pub currency: Option<String>,
@@ -222,6 +226,9 @@ impl Config {
             targets: Vec::new(),
             access_log: AccessLogSettings::default(),
             lifecycle: LifecycleSettings::default(),
+            soap: false,
+            torrent: None,
+            devpay: false,
         }
     }
 

@@ -76,7 +76,7 @@ impl TryFrom<String> for Network {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, Deserialize)]
 #[serde(try_from = "f64")]
 pub struct Price(pub f64);
 

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 
-use crate::private_file::create_private_dir;
+use crate::private_file::{create_private_dir, open_private};
 use crate::record::metrics;
 
 /// The format's version is in each file's name.
@@ -59,7 +59,7 @@ impl Queue {
         for slot in 0..MAX_SLOTS {
             let dir = parent.join(slot.to_string());
             create_private_dir(&dir)?;
-            let claim = File::create(dir.join("lock"))?;
+            let claim = open_private(&dir.join("lock"))?;
             if let Err(fs::TryLockError::WouldBlock) = claim.try_lock() {
                 continue;
             }
@@ -90,7 +90,7 @@ impl Queue {
             .filter(|entry| Some(&*entry.file_name()) != self.dir.file_name());
         for dir in others.map(|entry| entry.path()).filter(|dir| list(dir).is_ok_and(|left| !left.is_empty()))
         {
-            let claim = File::create(dir.join("lock"))?;
+            let claim = open_private(&dir.join("lock"))?;
             if claim.try_lock().is_err() {
                 continue;
             }

@@ -32,7 +32,7 @@ impl<'a> Head<'a> {
         for (name, value) in query.iter().filter(|(name, value)| stands_for_header(name, value)) {
             let invalid = || S3Error::invalid_argument(name, value, "The parameter is not a valid header.");
             let name = HeaderName::try_from(name).map_err(|_| invalid())?;
-            let value = HeaderValue::try_from(value.trim()).map_err(|_| invalid())?;
+            let value = HeaderValue::from_bytes(value.trim().as_bytes()).map_err(|_| invalid())?;
             if !sent.contains_key(&name) {
                 headers.to_mut().append(name, value);
             }
@@ -68,9 +68,11 @@ fn stands_for_header(name: &str, value: &str) -> bool {
 
 fn is_single(name: &str) -> bool {
     match name.strip_prefix("x-amz-") {
-        Some(rest) => !["meta-", "grant-", "object-attributes", "optional-object-attributes"]
-            .iter()
-            .any(|list| rest.starts_with(list)),
+        Some(rest) => {
+            !["meta-", "grant-", "security-token", "object-attributes", "optional-object-attributes"]
+                .iter()
+                .any(|list| rest.starts_with(list))
+        }
         None => matches!(name, "authorization" | "if-match" | "if-none-match" | "referer" | "user-agent"),
     }
 }

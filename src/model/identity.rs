@@ -66,6 +66,15 @@ pub struct Account {
     pub mfa: Option<MfaDevice>,
     #[serde(skip)]
     pub requests_per_second: Option<std::num::NonZeroU32>,
+    /// Present for the account of a subscription to a metered product.
+    #[serde(skip)]
+    pub membership: Option<Membership>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Membership {
+    pub product: std::sync::Arc<str>,
+    pub seller: AccountId,
 }
 
 /// A TOTP generator.
@@ -95,6 +104,7 @@ impl Account {
             files: FileOwnership::default(),
             mfa: None,
             requests_per_second: None,
+            membership: None,
         }
     }
 

@@ -2,6 +2,7 @@
 
 pub mod acl;
 pub mod action;
+pub mod bencode;
 pub mod budget;
 pub mod cache;
 pub mod checksum;

@@ -89,6 +89,7 @@ operations! {
     GetObjectTagging                "GET"    Object  "tagging"           "s3:GetObjectTagging";
     PutObjectTagging                "PUT"    Object  "tagging"           "s3:PutObjectTagging";
     DeleteObjectTagging             "DELETE" Object  "tagging"           "s3:DeleteObjectTagging";
+    GetObjectTorrent                "GET"    Object  "torrent"           "s3:GetObject";
     PutBucketVersioning             "PUT"    Bucket  "versioning"        "s3:PutBucketVersioning";
     GetObjectLockConfiguration      "GET"    Bucket  "object-lock"       "s3:GetBucketObjectLockConfiguration";
     PutObjectLockConfiguration      "PUT"    Bucket  "object-lock"       "s3:PutBucketObjectLockConfiguration";
@@ -140,7 +141,6 @@ const UNBUILT_SUBRESOURCES: &[&str] = &[
     "restore",
     "select",
     "session",
-    "torrent",
 ];
 
 /// Whether a query parameter names one of S3's subresources, served here or not.

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::{Code, Result, S3Error};
 
 pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
-const NAMESPACE: &str = " xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\"";
+pub const NAMESPACE: &str = " xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\"";
 const MAX_DEPTH: usize = 16;
 /// Room for 10,000 parts with a checksum each.
 const MAX_ELEMENTS: usize = 50_000;
@@ -41,7 +41,7 @@ impl Xml {
 
     pub fn tagged(
         &mut self,
-        name: &'static str,
+        name: &str,
         attributes: &'static str,
         content: impl FnOnce(&mut Self),
     ) -> &mut Self {
@@ -51,7 +51,7 @@ impl Xml {
         self
     }
 
-    pub fn element(&mut self, name: &'static str, content: impl FnOnce(&mut Self)) -> &mut Self {
+    pub fn element(&mut self, name: &str, content: impl FnOnce(&mut Self)) -> &mut Self {
         self.tagged(name, "", content)
     }
 
@@ -70,6 +70,12 @@ impl Xml {
     pub fn content(&mut self, value: impl Display) {
         // Writing to a string cannot fail.
         let _ = write!(Escaping(&mut self.0), "{value}");
+    }
+
+    /// The content of the root of a document that this writer made.
+    pub fn embed(&mut self, document: &str) {
+        let root = document.strip_prefix(DECLARATION).and_then(|root| root.split_once('>'));
+        self.0.push_str(root.and_then(|(_, rest)| rest.rsplit_once("</")).map_or("", |(content, _)| content));
     }
 
     pub fn into_string(self) -> String {

@@ -13,6 +13,7 @@ pub mod object;
 mod resolve;
 pub mod settings;
 pub mod sts;
+pub mod torrent;
 pub mod versioning;
 
 use std::collections::BTreeMap;
@@ -45,6 +46,7 @@ pub struct Service {
     pub cache: Option<Arc<Store>>,
     pub events: Events,
     pub limits: Limits,
+    pub torrents: Option<Arc<torrent::Torrents>>,
     backends: BTreeMap<Arc<str>, Mounted>,
     locations: Locations,
 }
@@ -94,7 +96,11 @@ impl Service {
         let catalog = Arc::new(catalog.map_err(|error| error.to_string())?);
         let (events, limits) =
             (Events::open(&config, previous.map(|previous| &previous.events))?, Limits::new(&config));
-        Ok(Self { config, events, limits, catalog, cache, backends, locations: Locations::new() })
+        let kept = previous.and_then(|previous| previous.torrents.clone());
+        let torrents = config
+            .torrent
+            .map(|settings| kept.unwrap_or_else(|| Arc::new(torrent::Torrents::new(&settings))));
+        Ok(Self { config, torrents, events, limits, catalog, cache, backends, locations: Locations::new() })
     }
 
     /// Opens a service for a command that only looks, leaving the cache and the queues to the gateway.

@@ -112,6 +112,16 @@ pub fn read(
     }))
 }
 
+/// A range of an object, for a reader that is not a GET.
+pub async fn bytes(
+    _: &Arc<Service>,
+    _: &Permit<Place>,
+    object: Object,
+    range: Range<u64>,
+) -> Result<Box<dyn ByteStream>> {
+    Ok(object.content.read(range))
+}
+
 /// What a writer says about a new object.
 pub struct NewObject {
     pub attributes: Attributes,

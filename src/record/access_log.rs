@@ -156,19 +156,23 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
     let [owner, method, request_line, referer, user_agent, host] = details.fields();
     let [status, sent, size, total, turnaround] = &mut [itoa::Buffer::new(); 5];
     let method = if matches!(record.op, Some(Op::CopyObject | Op::UploadPartCopy)) { "COPY" } else { method };
-    let operation = [
-        if details.website { "WEBSITE." } else { "REST." },
-        method,
-        ".",
-        &record.op.map_or("UNKNOWN".into(), resource),
-    ]
-    .concat();
+    let operation = match record.soap {
+        Some(name) => ["SOAP.", name].concat(),
+        None => [
+            if details.website { "WEBSITE." } else { "REST." },
+            method,
+            ".",
+            &record.op.map_or("UNKNOWN".into(), resource),
+        ]
+        .concat(),
+    };
     let (version, place) = match record.signed {
         Some(signed) => (
             if signed.version == "AWS" { "SigV2" } else { "SigV4" },
             match signed.place {
                 "REST-HEADER" => "AuthHeader",
                 "POST" => "HtmlForm",
+                "SOAP" => "-",
                 _ => "QueryString",
             },
         ),

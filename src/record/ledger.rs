@@ -56,11 +56,11 @@ static HOURS: Mutex<BTreeMap<i64, Hour>> = Mutex::new(BTreeMap::new());
 static WRITER: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..));
 
 impl Line {
-    pub(super) fn new(payer: AccountId, bucket: Option<BucketName>, op: Op, time: Timestamp) -> Self {
+    pub fn new(payer: AccountId, bucket: Option<BucketName>, op: Op, time: Timestamp) -> Self {
         Self { hour: time.as_second() / HOUR, payer, bucket, op }
     }
 
-    pub(super) fn add(&self, totals: Totals) {
+    pub fn add(&self, totals: Totals) {
         let mut hours = HOURS.lock();
         let hour = hours.entry(self.hour).or_default();
         hour.unsaved = true;

@@ -54,6 +54,7 @@ pub struct Metrics {
     pub in_flight: IntGauge,
     pub connections: IntGauge,
     pub admin_connections: IntGauge,
+    pub peers: IntGauge,
     pub shed: IntCounterVec,
     pub reloads: IntCounterVec,
     /// Without labels, so that it is absent without TLS.
@@ -137,6 +138,7 @@ impl Metrics {
             )?,
             in_flight: gauge("requests_in_flight", "Requests being served.")?,
             connections: gauge("connections", "Open connections to the S3 ports.")?,
+            peers: gauge("torrent_peers", "Open connections from BitTorrent peers.")?,
             admin_connections: gauge("admin_connections", "Open connections to the admin port.")?,
             shed: zeroed(
                 counters("shed_total", "Refusals at a limit.", &["limit"])?,

@@ -50,6 +50,8 @@ pub struct Record {
     pub object: Option<(Option<u64>, Option<String>)>,
     pub also: Vec<access_log::Also>,
     pub website: bool,
+    /// The SOAP operation, if it is one.
+    pub soap: Option<&'static str>,
     /// Present if the request goes in an access log.
     pub access_log: Option<Box<access_log::Details>>,
 }
@@ -79,6 +81,7 @@ impl Record {
             object: None,
             also: Vec::new(),
             website: false,
+            soap: None,
             access_log: None,
         }
     }
@@ -97,6 +100,8 @@ impl Record {
             return None;
         }
         let elapsed = self.elapsed();
+        // Every SOAP fault is sent as a 500, whoever is at fault.
+        self.status = self.soap.and(self.error.as_ref()).map_or(self.status, |error| error.code().status());
         metrics().count(&self, elapsed);
         log::request(&self, elapsed, config.log);
         self.access_log.iter().for_each(|details| access_log::add(&self, details, elapsed));

@@ -36,6 +36,8 @@ pub enum Port {
     S3,
     Tls,
     Admin,
+    /// BitTorrent's.
+    Peers,
 }
 
 /// What all the listeners have in common.
@@ -73,6 +75,7 @@ impl App {
     pub fn new(port: Port, shared: Arc<Shared>, acceptor: Option<Acceptor>) -> Self {
         let open = match port {
             Port::Admin => metrics().admin_connections.clone(),
+            Port::Peers => metrics().peers.clone(),
             Port::S3 | Port::Tls => metrics().connections.clone(),
         };
         Self { port, shared, acceptor, open }
@@ -97,13 +100,20 @@ impl ServerApp for App {
         };
         let most = match self.port {
             Port::Admin => ADMIN_CONNECTIONS,
+            Port::Peers => link.service().config.torrent.map_or(0, |torrent| torrent.peers),
             Port::S3 | Port::Tls => self.shared.room.load(Ordering::Relaxed),
         };
         if self.open.get() as usize > most {
             let refusal = shed("connections");
-            if self.acceptor.is_none() {
+            if self.acceptor.is_none() && self.port != Port::Peers {
                 Box::pin(http1::refuse(&link, stream, refusal, PARTING)).await;
             }
+            return None;
+        }
+        if self.port == Port::Peers {
+            let (seeding, mut leaving) =
+                (Box::pin(wire::torrent::seed(|| link.service(), stream, link.peer)), leaving.clone());
+            tokio::select! { _ = seeding => {}, _ = leaving.wait_for(|leaving| *leaving) => {} }
             return None;
         }
         let due = tokio::time::Instant::now() + link.limits().head_time;

@@ -96,6 +96,7 @@ impl Server {
             Some((Port::S3, config.listen)),
             config.tls.as_ref().map(|tls| (Port::Tls, tls.listen)),
             config.admin_listen.map(|address| (Port::Admin, address)),
+            config.torrent.map(|torrent| (Port::Peers, torrent.listen)),
         ];
         let listeners = ports.into_iter().flatten().map(bind).collect::<Result<_, _>>()?;
         Ok(Self { runtime, bound: Bound { shared, resolver, listeners, signals, predecessor } })
@@ -116,6 +117,9 @@ impl Server {
 impl Bound {
     fn listen(&self, port: Port, listener: &TcpListener, leaving: &watch::Sender<bool>) -> io::Result<()> {
         let acceptor = (port == Port::Tls).then(|| self.resolver.clone().acceptor());
+        if let (Port::Peers, Some(torrents)) = (port, &self.shared.service.load().torrents) {
+            let _ = torrents.port.set(listener.local_addr()?.port());
+        }
         let app = App::new(port, self.shared.clone(), acceptor.transpose().map_err(io::Error::other)?);
         let (address, mut listening) =
             (listener.local_addr()?.to_string(), listening::Service::new(format!("{port:?}"), app));

@@ -80,11 +80,18 @@ impl Reloader {
         let (config, previous) = ((self.source)()?, self.shared.service.load_full());
         let fixed = |config: &Config| {
             let listeners = (config.listen, config.admin_listen, config.tls.as_ref().map(|tls| tls.listen));
-            (listeners, config.threads, config.state.clone(), config.database.clone())
+            (
+                listeners,
+                config.torrent.map(|torrent| (torrent.listen, torrent.hashers)),
+                config.threads,
+                config.state.clone(),
+                config.database.clone(),
+            )
         };
         if fixed(&config) != fixed(&previous.config) {
             return Err(
-                "listeners, threads, state and [database] change only at a restart or an upgrade".into()
+                "listeners, [torrent], threads, state and [database] change only at a restart or an upgrade"
+                    .into(),
             );
         }
         let certificates = certificates(&config)?;

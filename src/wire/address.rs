@@ -17,6 +17,10 @@ pub struct Address {
 }
 
 impl Address {
+    pub fn new(bucket: Option<BucketName>, key: Option<ObjectKey>) -> Self {
+        Self { bucket, key, in_host: false, website: false }
+    }
+
     pub async fn of(service: &Service, catalog: &Snapshot, head: &Head<'_>) -> Result<Self> {
         let path = &head.path[1..];
         let (named, website) = bucket_in_host(service, catalog, head).await?.unzip();

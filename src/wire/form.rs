@@ -202,7 +202,7 @@ pub fn as_headers(fields: &Fields, real: &Head<'_>) -> Result<HeaderMap> {
         let invalid = || S3Error::invalid_argument(name, value, "The field cannot be stored as a header.");
         let pair = (
             HeaderName::try_from(header).map_err(|_| invalid())?,
-            HeaderValue::try_from(value).map_err(|_| invalid())?,
+            HeaderValue::from_bytes(value.as_bytes()).map_err(|_| invalid())?,
         );
         if !value.is_empty() || header.starts_with("x-amz-meta-") {
             headers.append(pair.0, pair.1);

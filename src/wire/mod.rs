@@ -12,7 +12,9 @@ mod report;
 mod response;
 mod rest;
 mod route;
+mod soap;
 mod sts;
+pub mod torrent;
 mod website;
 
 use std::sync::Arc;
@@ -111,8 +113,16 @@ impl<'a> Scene<'a> {
         record: &mut Record,
     ) -> Result<Response> {
         self.service.catalog.check_fresh()?;
+        if self.service.config.torrent.is_some()
+            && let Some(announce) = torrent::announce_in(request.target)
+        {
+            return Ok(Box::pin(torrent::track(self, announce, record)).await);
+        }
         let head = Head::new(request.method, request.target, self.origin.host, request.headers)?;
         let address = Address::of(self.service, self.catalog, &head).await?;
+        if self.service.config.soap && address.host_bucket().is_none() && soap::is_for_us(&head) {
+            return Ok(Box::pin(soap::handle(self, &head, body, record)).await);
+        }
         if address.target() == Target::Service && (head.method == Method::POST || head.query.has("Action")) {
             return Ok(Box::pin(sts::handle(self, &head, body, record)).await);
         }

@@ -23,8 +23,10 @@ impl Scene<'_> {
             && error.code() != Code::NoSuchKey
             && error.code().status() < 500
         {
+            let owner = self.service.existing(self.catalog, name).await.ok().flatten();
+            // Strangers must not be able to run up a customer's bill.
             let owner =
-                self.service.existing(self.catalog, name).await.ok().flatten().map(|bucket| bucket.owner);
+                owner.map(|bucket| bucket.membership.as_ref().map_or(bucket.owner, |product| product.seller));
             record.payer =
                 owner.map(|owner| record.payer.filter(|_| error.code().status() != 403).unwrap_or(owner));
         }

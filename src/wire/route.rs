@@ -27,7 +27,9 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
     }
     let mut rows =
         TABLE.iter().filter(|row| row.target == target && row.subresource == subresource).peekable();
-    if rows.peek().is_none() {
+    if (subresource, target) == ("torrent", Target::Bucket) {
+        return Err(Code::RequestTorrentOfBucketError.into());
+    } else if rows.peek().is_none() {
         return Err(S3Error::not_implemented(format_args!("The subresource \"{subresource}\"")));
     }
     let copies = || head.headers.contains_key("x-amz-copy-source");

@@ -60,7 +60,9 @@ async fn attempt(
     let (caller, signed) = proof
         .signer
         .as_ref()
-        .filter(|(_, signed)| signed.version == sigv4::ALGORITHM)
+        .filter(|(caller, signed)| {
+            signed.version == sigv4::ALGORITHM && caller.identity.account.membership.is_none()
+        })
         .ok_or(Code::AccessDenied)?;
     record.caller = Some(caller.identity.clone());
     let unbuilt = [

@@ -1,7 +1,7 @@
 //! Parts written at their final offset, so that completing an upload of equal parts copies nothing.
 //!
 //! Part `n` of `size` bytes goes at `(n - 1) * size` in the upload's sparse file `data.SIZE`. Three rules keep
-//! acknowledged bytes from ever being overwritten. A slot is written once: a part that is sent again gets a file of
+//! acknowledged bytes from ever being overwritten. A slot is filled once: a part that is sent again gets a file of
 //! its own. A writer holds a shared lock on the data, and a completion that cannot have it alone copies instead. And
 //! once a completion has taken the data, nothing else writes to it.
 
@@ -10,7 +10,7 @@ use std::io::{Seek, SeekFrom};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::{self, AtFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::confine::{self, Wait, present};
@@ -26,6 +26,15 @@ const MAX_END: u64 = 4 << 40;
 
 fn data_name(size: u64) -> String {
     format!("data.{size}")
+}
+
+fn slot_name(number: u16) -> String {
+    format!("slot.{number}")
+}
+
+/// Where this fails, the space comes back when the upload ends.
+fn free(file: &File, offset: u64, length: u64) {
+    let _ = fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length);
 }
 
 fn offset(number: u16, size: u64) -> u64 {
@@ -68,12 +77,16 @@ pub fn claim(volume: &Volume, upload: OwnedFd, number: u16, size: u64) -> Result
         return Ok(None);
     };
     if present(fs::statat(&upload, TAKEN, AtFlags::SYMLINK_NOFOLLOW))?.is_some()
-        || present(mark(&upload, &format!("slot.{number}")))? != Some(true)
+        || present(mark(&upload, &slot_name(number)))? != Some(true)
     {
         return Ok(None);
     }
     file.seek(SeekFrom::Start(offset(number, size)))?;
-    Ok(Some(Staged::within(file, upload)))
+    let vacate = move |file: &File, upload: &OwnedFd| {
+        free(file, offset(number, size), size);
+        let _ = fs::unlinkat(upload, slot_name(number), AtFlags::empty());
+    };
+    Ok(Some(Staged::within(file, upload, Box::new(vacate))))
 }
 
 /// The data, at the start of a part that is in its slot.
@@ -104,7 +117,23 @@ pub fn take(volume: &Volume, upload: &OwnedFd, target: &OwnedFd, parts: &[Part])
     let is_beyond = |name: &std::ffi::OsString| {
         name.to_str().and_then(|name| name.parse().ok()).is_some_and(|number: usize| number > parts.len())
     };
-    if dirs::names(upload, Path::new(""), usize::MAX)?.iter().any(is_beyond) || !mark(upload, TAKEN)? {
+    if dirs::names(upload, Path::new(""), usize::MAX)?.iter().any(is_beyond) {
+        return Ok(None);
+    }
+    // Without room for a last part of another size the data is left as it is, for a later try.
+    if let Some(last) = parts.last().filter(|last| last.size != size && last.size > 0)
+        && let Err(full @ (Errno::NOSPC | Errno::DQUOT)) =
+            fs::fallocate(&file, FallocateFlags::KEEP_SIZE, offset(last.number, size), last.size)
+    {
+        let is_unused = |name: &str| {
+            fs::statat(upload, name, AtFlags::SYMLINK_NOFOLLOW).is_err_and(|errno| errno == Errno::NOENT)
+        };
+        if is_unused(&slot_name(last.number)) && is_unused(TAKEN) {
+            free(&file, offset(last.number, size), last.size);
+        }
+        return Err(full.into());
+    }
+    if !mark(upload, TAKEN)? {
         return Ok(None);
     }
     volume.sync_dir(upload)?;

@@ -75,7 +75,9 @@ pub fn ensure(
             Err(Errno::EXIST) => false,
             Err(errno) => return Err(errno.into()),
         };
-        let child = confine::open_dir(&dir, Path::new(name))?;
+        let child = confine::open_dir(&dir, Path::new(name)).inspect_err(|_| {
+            let _ = made.then(|| fs::unlinkat(&dir, name, AtFlags::REMOVEDIR));
+        })?;
         if made
             && !real.starts_with(OWN)
             && let Err(error) = mark(volume, &child)

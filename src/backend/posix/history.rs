@@ -5,7 +5,7 @@
 //! plain file, so a key is absent exactly when that file is.
 
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rustix::fs::{self, AtFlags};
 
@@ -125,18 +125,18 @@ impl History {
         Ok((dir, format!("{:010}.{}.{id}", self.last_sequence, Timestamp::now().as_second())))
     }
 
-    pub fn remove(&self, volume: &Volume, bucket: &BucketDir, entry: &Entry) -> Result<()> {
+    pub fn remove(&self, volume: &Volume, bucket: &BucketDir, name: &str) -> Result<()> {
         let Some(dir) = present(confine::open_dir(&bucket.fd, &self.path))? else { return Ok(()) };
-        present(fs::unlinkat(&dir, &entry.name, AtFlags::empty()))?;
+        present(fs::unlinkat(&dir, name, AtFlags::empty()))?;
         volume.sync_dir(&dir)?;
-        meta::remove_sidecar(&dir, Path::new(&entry.name).as_os_str());
+        meta::remove_sidecar(&dir, name.as_ref());
         dirs::prune(volume, bucket, &self.path);
         Ok(())
     }
 
     /// Removes the echoes, which would come to life once the version that they echo had gone.
     pub fn silence(&mut self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
-        std::mem::take(&mut self.echoes).iter().try_for_each(|echo| self.remove(volume, bucket, echo))
+        std::mem::take(&mut self.echoes).iter().try_for_each(|echo| self.remove(volume, bucket, &echo.name))
     }
 }
 

@@ -32,7 +32,7 @@ pub fn read_xattr(
             let mut large = vec![0; MAX_XATTR];
             get(&mut large).map(|length| record::decode(&large[..length]))
         }
-        Err(Errno::NODATA | Errno::OPNOTSUPP | Errno::NOSYS | Errno::ACCESS | Errno::PERM) => Ok(None),
+        Err(Errno::NODATA | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(None),
         Err(errno) => Err(errno),
     }
 }
@@ -114,6 +114,6 @@ pub fn remove_sidecar(dir: impl AsFd, name: &std::ffi::OsStr) {
     if let Ok(sidecars) = confine::open_dir(&dir, Path::new(SIDECARS)) {
         // A sidecar that stays behind is harmless: its stamp matches no file.
         let _ = fs::unlinkat(sidecars, name, AtFlags::empty());
-        let _ = fs::unlinkat(dir, SIDECARS, AtFlags::REMOVEDIR);
     }
+    let _ = fs::unlinkat(dir, SIDECARS, AtFlags::REMOVEDIR);
 }

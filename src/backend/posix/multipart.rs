@@ -220,16 +220,17 @@ impl Uploads for Posix {
         self.run(move |volume| {
             let (bucket, mut staged) = (volume.bucket(&source)?, received.finish(volume)?);
             // The slot stays locked until the record is in place.
-            let mut _slot = None;
+            let mut slot = None;
             if in_slot.load(Ordering::SeqCst) {
                 volume.sync_file(&staged.file)?;
-                _slot = Some(std::mem::replace(&mut staged, stage_part(&bucket, &upload)?));
+                slot = Some(std::mem::replace(&mut staged, stage_part(&bucket, &upload)?));
             }
             staged.append(&tail)?;
             volume.sync_file(&staged.file)?;
             let dir = open_upload(&bucket, &upload)?;
             present(staged.rename(&dir, part_name(number).as_ref()))?
                 .ok_or_else(|| no_such_upload(&upload))?;
+            slot.iter_mut().for_each(|slot| slot.undo = None);
             volume.sync_dir(&dir)?;
             Ok(part)
         })

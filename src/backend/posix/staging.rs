@@ -22,12 +22,16 @@ const SYNC_EVERY: u64 = 256 << 20;
 /// An unnamed file can only be given a name through `/proc`.
 static HAS_PROC: LazyLock<bool> = LazyLock::new(|| std::path::Path::new("/proc/self/fd").is_dir());
 
+type Undo = Box<dyn FnOnce(&File, &OwnedFd) + Send + Sync>;
+
 pub struct Staged {
     pub file: File,
     dir: OwnedFd,
     /// Its temporary name in `dir`, while it has one.
     name: Option<String>,
     unsynced: u64,
+    /// Takes back what was written to a file that others share, unless that has been kept.
+    pub undo: Option<Undo>,
 }
 
 /// Tells a scan that a temporary file has a living writer. `false` if a scan holds it.
@@ -44,7 +48,7 @@ impl Staged {
             let file = fs::openat(&dir, &name, flags, Mode::from(FILE_MODE))?.into();
             // A scan can have taken it for a leftover before it was claimed.
             if claim(&file) && !fs::fstat(&file).is_ok_and(|stat| stat.st_nlink == 0) {
-                return Ok(Self { file, dir, name: Some(name), unsynced: 0 });
+                return Ok(Self { file, dir, name: Some(name), unsynced: 0, undo: None });
             }
         }
     }
@@ -53,7 +57,7 @@ impl Staged {
     pub fn unnamed(dir: OwnedFd) -> io::Result<Self> {
         let flags = OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC;
         match HAS_PROC.then(|| fs::openat(&dir, ".", flags, Mode::from(FILE_MODE))) {
-            Some(Ok(file)) => Ok(Self { file: file.into(), dir, name: None, unsynced: 0 }),
+            Some(Ok(file)) => Ok(Self { file: file.into(), dir, name: None, unsynced: 0, undo: None }),
             // This gives the real error too, where there is one.
             _ => Self::named(dir),
         }
@@ -64,12 +68,12 @@ impl Staged {
         let temporary = layout::temporary_name();
         claim(&file);
         fs::linkat(&dir, name, &dir, &temporary, AtFlags::empty())?;
-        Ok(Self { file, dir, name: Some(temporary), unsynced: 0 })
+        Ok(Self { file, dir, name: Some(temporary), unsynced: 0, undo: None })
     }
 
     /// A stretch of a file in `dir` that is never published, from its position on.
-    pub fn within(file: File, dir: OwnedFd) -> Self {
-        Self { file, dir, name: None, unsynced: 0 }
+    pub fn within(file: File, dir: OwnedFd, undo: Undo) -> Self {
+        Self { file, dir, name: None, unsynced: 0, undo: Some(undo) }
     }
 
     /// Gives the file its owner, group and mode, before it has any bytes.
@@ -194,6 +198,7 @@ impl Staged {
 
 impl Drop for Staged {
     fn drop(&mut self) {
+        self.undo.take().into_iter().for_each(|undo| undo(&self.file, &self.dir));
         self.remove_name();
     }
 }

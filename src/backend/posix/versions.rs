@@ -59,23 +59,26 @@ pub fn next_version(id: &ObjectId) -> Result<Option<String>> {
     (id.versioning == Some(Versioning::Enabled)).then(history::new_id).transpose()
 }
 
-/// Adds a file of our own making to a history.
+/// Adds a file of our own making to a history, and gives its name there.
 fn add(
     volume: &Volume,
     bucket: &BucketDir,
     history: &mut History,
     info: &ObjectInfo,
     content: Option<&Found>,
-) -> Result<()> {
+) -> Result<String> {
     let (dir, name) = history.next(volume, bucket, info.version_id())?;
     let mut staged = Staged::unnamed(dir.try_clone()?)?;
     content.iter().try_for_each(|found| staged.append_file(volume, &found.file, info.size))?;
     let mut sealed = write::seal(volume, staged, info, None)?;
-    if !sealed.in_xattr {
-        meta::write_sidecar(volume, &dir, Path::new(&name), &[sealed.record])?;
-    }
-    sealed.staged.link(&dir, name.as_ref())?;
-    Ok(volume.sync_dir(dir)?)
+    let publish = || {
+        if !sealed.in_xattr {
+            meta::write_sidecar(volume, &dir, Path::new(&name), &[sealed.record])?;
+        }
+        sealed.staged.link(&dir, name.as_ref())?;
+        Result::<()>::Ok(volume.sync_dir(&dir)?)
+    };
+    publish().inspect_err(|_| drop(history.remove(volume, bucket, &name))).map(|()| name)
 }
 
 /// Puts the current version in its history, from where it shows once its plain path has been taken or removed.
@@ -87,25 +90,36 @@ fn keep(
     current: &Found,
 ) -> Result<()> {
     if !current.is_own_file(key) {
-        return add(volume, bucket, history, &current.info, Some(current));
+        return add(volume, bucket, history, &current.info, Some(current)).map(drop);
     }
     let (dir, name) = history.next(volume, bucket, current.info.version_id())?;
-    if current.home == Some(Home::Sidecar) {
-        meta::write_sidecar(
-            volume,
-            &dir,
-            Path::new(&name),
-            &[Record::new(Stamp::of(&current.stat), &current.info)],
-        )?;
+    let link = || {
+        if current.home == Some(Home::Sidecar) {
+            meta::write_sidecar(
+                volume,
+                &dir,
+                Path::new(&name),
+                &[Record::new(Stamp::of(&current.stat), &current.info)],
+            )?;
+        }
+        let (parent, own_name) = confine::split(&current.path);
+        let parent = confine::open_dir(&bucket.fd, parent)?;
+        // Without hard links the key is absent for a moment, and on another filesystem the bytes must be copied.
+        match fs::linkat(&parent, own_name, &dir, &name, AtFlags::empty())
+            .or_else(|_| fs::renameat(&parent, own_name, &dir, &name))
+        {
+            Err(rustix::io::Errno::XDEV) => Ok(false),
+            moved => Result::<_>::Ok(moved.map(|()| true)?),
+        }
+    };
+    let linked = link();
+    if !matches!(linked, Ok(true)) {
+        meta::remove_sidecar(&dir, name.as_ref());
     }
-    let (parent, own_name) = confine::split(&current.path);
-    let parent = confine::open_dir(&bucket.fd, parent)?;
-    // Without hard links the key is absent for a moment, and on another filesystem the bytes must be copied.
-    match fs::linkat(&parent, own_name, &dir, &name, AtFlags::empty())
-        .or_else(|_| fs::renameat(&parent, own_name, &dir, &name))
-    {
-        Err(rustix::io::Errno::XDEV) => add(volume, bucket, history, &current.info, Some(current)),
-        moved => Ok(volume.sync_dir(moved.map(|()| dir)?)?),
+    if linked? {
+        Ok(volume.sync_dir(dir)?)
+    } else {
+        add(volume, bucket, history, &current.info, Some(current)).map(drop)
     }
 }
 
@@ -114,7 +128,7 @@ pub struct Displaced(History, Option<Entry>);
 
 impl Displaced {
     pub fn remove(self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
-        self.1.iter().try_for_each(|entry| self.0.remove(volume, bucket, entry))
+        self.1.iter().try_for_each(|entry| self.0.remove(volume, bucket, &entry.name))
     }
 }
 
@@ -154,8 +168,12 @@ pub fn mark_deleted(
     let marker = ObjectInfo { version: next_version(id)?, is_marker: true, ..empty };
     let mut displaced = make_way(volume, bucket, &id.key, current.as_ref(), marker.version.is_none())?;
     drop(current);
-    add(volume, bucket, &mut displaced.0, &marker, None)?;
-    write::remove_current(volume, bucket, &id.key)?;
+    let name = add(volume, bucket, &mut displaced.0, &marker, None)?;
+    write::remove_current(volume, bucket, &id.key).inspect_err(|_| {
+        if matches!(read::find(bucket, &id.key), Ok(Some(_))) {
+            let _ = displaced.0.remove(volume, bucket, &name);
+        }
+    })?;
     displaced.remove(volume, bucket)?;
     Ok(Deleted { version: Some(marker.version_id().to_owned()), is_marker: true })
 }
@@ -193,7 +211,10 @@ fn promote(
     };
     drop(found);
     volume.sync_dir(write::place(volume, bucket, key, sealed, &info, replaced, false)?)?;
-    history.entries[..=at].iter().try_for_each(|entry| history.remove(volume, bucket, entry)).map(|()| true)
+    history.entries[..=at]
+        .iter()
+        .try_for_each(|entry| history.remove(volume, bucket, &entry.name))
+        .map(|()| true)
 }
 
 /// Destroys one version. If it was the newest, the one before it takes its place.
@@ -228,7 +249,7 @@ pub fn destroy(
         deleted.is_marker = info.is_marker;
         let uncovers = at == 0 && info.is_marker && current.is_none();
         if !(uncovers && promote(volume, bucket, key, &history, 1, None)?) {
-            history.remove(volume, bucket, &history.entries[at])?;
+            history.remove(volume, bucket, &history.entries[at].name)?;
         }
     }
     Ok(deleted)

@@ -220,12 +220,12 @@ impl<'a> Walker<'a> {
     }
 
     /// Describes together the files that come next in this directory, starting with the one that has been reached.
-    fn look_ahead(&self, frame: &Frame) -> Result<Vec<Option<Described>>> {
+    fn look_ahead(&self, frame: &Frame) -> Vec<Option<Described>> {
         let remote =
-            || fs::fstat(&frame.dir).map(|stat| self.volume.medium_of(stat.st_dev) == Medium::Network);
+            || fs::fstat(&frame.dir).is_ok_and(|stat| self.volume.medium_of(stat.st_dev) == Medium::Network);
         let threads = match self.volume.settings.list_threads {
             Some(threads) => threads,
-            None if remote()? => NETWORK_THREADS,
+            None if remote() => NETWORK_THREADS,
             None => 1,
         };
         let keys = frame.snapshot.entries[frame.position - 1..]
@@ -240,7 +240,7 @@ impl<'a> Walker<'a> {
                     && self.query.rollup(key).is_none()
             })
             .collect();
-        Ok(spread::map(&run, threads, |(entry, key)| {
+        spread::map(&run, threads, |(entry, key)| {
             (Instant::now() <= self.due).then(|| {
                 self.describe(
                     key,
@@ -250,13 +250,13 @@ impl<'a> Walker<'a> {
                     frame.snapshot.has_sidecars,
                 )
             })
-        }))
+        })
     }
 
     fn file(&mut self, entry: &Entry) -> Described {
         let is_new =
             |frame: &&Frame| !entry.uncertain && frame.position > frame.ahead.0 + frame.ahead.1.len();
-        let ahead = self.frames.last().filter(is_new).map(|frame| self.look_ahead(frame)).transpose()?;
+        let ahead = self.frames.last().filter(is_new).map(|frame| self.look_ahead(frame));
         self.wanted = self.wanted.saturating_sub(1);
         if let Some(frame) = self.frames.last_mut() {
             ahead.into_iter().for_each(|ahead| frame.ahead = (frame.position - 1, ahead));

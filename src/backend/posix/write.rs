@@ -258,6 +258,10 @@ impl Placing<'_> {
                     [&sealed.record].into_iter().chain(&self.previous).cloned().collect();
                 match meta::write_sidecar(self.volume, &slot.dir, Path::new(name), &records) {
                     Err(_) if fs::fstat(&slot.dir).map_or(true, |dir| dir.st_nlink == 0) => continue,
+                    Err(error) if !slot.occupied => {
+                        meta::remove_sidecar(&slot.dir, name);
+                        return Err(error);
+                    }
                     written => written?,
                 }
             }

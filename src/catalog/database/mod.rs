@@ -25,7 +25,7 @@ pub struct Database {
 }
 
 fn holds_secret(name: &str) -> bool {
-    name.starts_with("keys/") || name.starts_with("secrets/")
+    ["keys/", "secrets/", "subscriptions/"].iter().any(|kind| name.starts_with(kind))
 }
 
 fn wrong_key() -> S3Error {

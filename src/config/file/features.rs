@@ -1,4 +1,4 @@
-//! The `[targets.NAME]`, `[access_log]` and `[lifecycle]` tables.
+//! The `[targets.NAME]`, `[access_log]`, `[lifecycle]` and `[torrent]` tables.
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -8,10 +8,10 @@ use toml::Spanned;
 
 use super::accounts;
 use crate::config::source::Source;
-use crate::config::units::{Size, Span};
+use crate::config::units::{Address, Size, Span};
 use crate::config::{
     AccessLogSettings, Config, ConfigError, Destination, Endpoint, HttpTarget, LifecycleSettings, NatsTarget,
-    TargetConfig,
+    TargetConfig, TorrentSettings,
 };
 use crate::model::identity::{AccountId, KeyPair, Secret, check_name};
 
@@ -180,6 +180,28 @@ impl LifecycleEntry {
             interval: self.interval.map_or(defaults.interval, |span| span.0),
             rate: self.rate.map_or(defaults.rate, |rate| rate.get() as usize),
             day: self.day.map_or(defaults.day, |span| span.get_ref().0),
+        })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TorrentEntry {
+    enabled: bool,
+    listen: Option<Address>,
+    advertise: Option<Address>,
+    peers: Option<NonZeroU32>,
+    hashers: Option<NonZeroU32>,
+}
+
+impl TorrentEntry {
+    /// Peers connect to any free port at the address `beside`, unless told otherwise.
+    pub fn read(self, beside: std::net::IpAddr) -> Option<TorrentSettings> {
+        self.enabled.then(|| TorrentSettings {
+            listen: self.listen.map_or((beside, 0).into(), |address| address.0),
+            advertise: self.advertise.map(|address| address.0),
+            peers: self.peers.map_or(200, |count| count.get() as usize),
+            hashers: self.hashers.map_or(2, |count| count.get() as usize),
         })
     }
 }

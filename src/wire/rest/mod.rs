@@ -130,6 +130,7 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         }
         Op::GetBucketRequestPayment => rules::payer(call).await,
         Op::PutBucketRequestPayment => rules::set_payer(call, body).await,
+        Op::GetObjectTorrent => super::torrent::file(call).await,
         Op::PurgeCache => bucket::purge(call).await,
         Op::PreflightRequest | Op::AssumeRole | Op::GetSessionToken | Op::GetCallerIdentity => {
             Err(Code::MethodNotAllowed.into())
@@ -180,7 +181,7 @@ impl Call<'_> {
         )
     }
 
-    async fn object(&self, want: Want<'_>) -> Result<(Permit<Place>, Object)> {
+    pub async fn object(&self, want: Want<'_>) -> Result<(Permit<Place>, Object)> {
         self.buildable(
             self.requester
                 .object(self.action(), self.address.bucket()?, self.address.key()?, self.version(), want)
@@ -213,7 +214,7 @@ impl Call<'_> {
         Ok((200, Some(xml::parse(&self.document(body).await?, &[root])?)))
     }
 
-    fn url_of(&self, key: &str) -> String {
+    pub fn url_of(&self, key: &str) -> String {
         format!("{}://{}{}", self.origin.scheme(), self.origin.host, self.address.path_to(key))
     }
 
