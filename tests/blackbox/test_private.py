@@ -147,6 +147,7 @@ CALLS = ACCOUNT_CALLS | {
     "GetObject": call("GET /k"),
     "HeadObject": call("HEAD /k"),
     "GetObjectAttributes": call("GET /k?attributes", object_attributes="ETag"),
+    "GetObjectTorrent": call("GET /k?torrent"),
     "PutObject": call("PUT /k", "new"),
     "CopyObject": call("PUT /copy", **COPY),
     "DeleteObject": call("DELETE /k"),
@@ -196,7 +197,7 @@ def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_no
         box = furnished(site)
 
         def state():
-            reads = [name for name in names if re.match("Get(?!Session)|List", name)]
+            reads = [name for name in names if re.match("Get(?!Session|ObjectTorrent)|List", name)]
             bodies = {name: CALLS[name](box, ALICE).body for name in reads if name != "GetCallerIdentity"}
             return bodies, snapshot(site.root)
 
@@ -211,6 +212,10 @@ def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_no
         # The refusals mean something only if each call is a sound request for the operation of its name.
         answers = {name: CALLS[name](furnished(site), ALICE) for name in names}
         failed = {name: answer.text("Code") for name, answer in answers.items() if answer.status >= 300}
-        # This bucket is neither empty nor cached.
-        assert failed == {"DeleteBucket": "BucketNotEmpty", "PurgeCache": "InvalidRequest"}
+        # This bucket is neither empty nor cached, and BitTorrent is off.
+        assert failed == {
+            "DeleteBucket": "BucketNotEmpty",
+            "PurgeCache": "InvalidRequest",
+            "GetObjectTorrent": "NotImplemented",
+        }
         assert [name for name in names if name not in site.logged(answers[name])[-1].values()] == []
