@@ -18,10 +18,16 @@ pub const TARGETS: &[(&str, Target, &[&[u8]])] = &[
     ("form-policies", crate::auth::fuzz::form_policy, &[br#"{"expiration":"2030-01-01T00:00:00Z","conditions":[{"bucket":"b"},["starts-with","$key","\$"],["content-length-range",1,"9"],]}"#]),
     ("policies", policies, &[br#"{"Version":"2012-10-17","Statement":[{"Effect":"Deny","Principal":{"AWS":"arn:aws:iam::111111111111:user/a"},"Action":"s3:Get*","Resource":"arn:aws:s3:::b/${aws:username,'x'}/?*","Condition":{"ForAnyValue:ArnLike":{"aws:SourceArn":"arn:*:s3:::b"},"DateLessThan":{"aws:CurrentTime":"2030-01"},"IpAddress":{"aws:SourceIp":"10.0.0.0/8"}}}]}"#]),
     ("escaped-names", crate::backend::posix::fuzz_names, &[b"ka%2F%2Fb", b"a//../.bucketgate"]),
-    ("records", crate::backend::fuzz_record, &[b"\x01\x05\x02\x00\x04\x00aaaaaaaaaaaaaaaa\x03\x01\x09\x01\x05\x00\x0d\x01v"])    ("dime", crate::wire::fuzz::dime, &[b"\x07\x0c\x20\0\0\0\0\0\x01\0\0\0\x02u\0\0\0ab\0\0\x09\x10\0\0\0\0\0\0\0\0\0\x04data\x0a\0\0\0\0\0\0\0\0\0\0\x01z\0\0\0"]),
+    ("records", crate::backend::fuzz_record, &[b"\x01\x05\x02\x00\x04\x00aaaaaaaaaaaaaaaa\x03\x01\x09\x01\x05\x00\x0d\x01v"]),
+    ("dime", crate::wire::fuzz::dime, &[b"\x07\x0c\x20\0\0\0\0\0\x01\0\0\0\x02u\0\0\0ab\0\0\x09\x10\0\0\0\0\0\0\0\0\0\x04data\x0a\0\0\0\0\0\0\0\0\0\0\x01z\0\0\0"]),
     ("soap", crate::wire::fuzz::soap, &[b"<e:Envelope><e:Body><CopyObject><Bucket>b</Bucket><Metadata><Name>a</Name><Value>&lt;</Value></Metadata><Data>aGE=</Data><IfModifiedSince>2006-03-01T12:00:00Z</IfModifiedSince><AccessControlList><Grant><Grantee><ID>i</ID></Grantee><Permission>READ</Permission></Grant></AccessControlList></CopyObject></e:Body></e:Envelope>"]),
     ("announces", crate::wire::fuzz::announce, &[b"/.announce/b/k%2F?info_hash=%FFaaaaaaaaaaaaaaaaaaa&peer_id=bbbbbbbbbbbbbbbbbbbb&port=1&numwant=3"]),
     ("peers", crate::wire::fuzz::peer, &[b"\0\0\0\0\0\0\0\x01\x02\0\0\0\x0d\x06\0\0\0\x01\0\0\0\0\0\0\x40\0"]),
+    #[cfg(feature = "select")]
+    ("select", crate::select::fuzz, &[
+        b"select upper(s._1) || 'x', substring(_2 from -1 for 3), cast(_2 as int) % 2 from s3object s where _1 not like 'a!%_%' escape '!' and _2 between 1 and 9.5\nb,2\n\"c\"\"\",3\r\n",
+        b"select sum(s.a[0]), max(date_add(day, 1, to_timestamp(s.t))), count(*) from s3object[*].r[*] s where s.b is not missing limit 1\n{\"x\":\"]\",\"r\":[{\"a\":[1],\"b\":null,\"t\":\"2020T\"}]}",
+    ]),
 ];
 
 /// Bytes that arrive in pieces, whose size is the input's first byte.

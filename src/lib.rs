@@ -16,7 +16,10 @@ mod ops;
 mod outbound;
 mod policy;
 mod private_file;
+mod queue;
 mod record;
+#[cfg(feature = "select")]
+mod select;
 mod server;
 mod sys;
 mod wire;

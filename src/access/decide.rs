@@ -16,6 +16,7 @@ use crate::policy::{Naming, Policy, Request, Statement, Who};
 pub enum Reason<'a> {
     Owner,
     Initiator,
+    BucketSession,
     Statement(Source<'a>, &'a Statement),
     Acl(Grant),
     /// The remaining ones deny.
@@ -53,6 +54,7 @@ impl fmt::Display for Reason<'_> {
             }
             Self::Owner => "the caller's account owns the resource",
             Self::Initiator => "the caller's account began the upload",
+            Self::BucketSession => "the caller has a session of this bucket",
             Self::NoGrant => "no policy or ACL allows it",
             Self::NoIdentityGrant => "no identity policy of the caller allows it",
             Self::OutsideSession => "the session policy does not allow it",
@@ -163,7 +165,10 @@ fn judge<'a>(question: &Question<'a>) -> Verdict<'a> {
         .map_or_else(|| Who { service: question.request.service(), ..Who::default() }, |caller| caller.who());
     let account = who.account.map(|account| account.id);
     let owns_bucket = question.bucket.is_some_and(|bucket| Some(bucket.owner) == account);
-    let unbounded = who.is_root && question.caller.is_some_and(|caller| caller.session_policy.is_none());
+    let unbounded = who.is_root
+        && question
+            .caller
+            .is_some_and(|caller| caller.session_policy.is_none() && caller.bucket_session.is_none());
     // The owner can always mend a policy that has locked everyone out.
     let mends = matches!(
         question.action,
@@ -179,6 +184,18 @@ fn judge<'a>(question: &Question<'a>) -> Verdict<'a> {
     };
     let request = Request { who: &who, action: question.action, resource: &arn, facts: question };
     check_denials(question, &request, question.policy.map(|policy| (Source::Bucket, policy)))?;
+    if let Some(session) = question.caller.and_then(|caller| caller.bucket_session.as_ref()) {
+        // The right to begin the session was the right to all of this.
+        let reads = matches!(
+            question.action,
+            Action::GET_OBJECT | Action::LIST_BUCKET | Action::LIST_UPLOADS | Action::LIST_PARTS
+        );
+        let writes =
+            matches!(question.action, Action::PUT_OBJECT | Action::DELETE_OBJECT | Action::ABORT_UPLOAD);
+        let within = question.bucket.is_some_and(|bucket| *bucket.name == session.bucket)
+            && (reads || (writes && !session.read_only));
+        return if within { Ok(Reason::BucketSession) } else { Err(Reason::OutsideSession) };
+    }
     let Some(bucket) = question.bucket else {
         return combine(question, &request, account.ok_or(Reason::NoGrant)?, Some(Reason::Owner), |_| None);
     };

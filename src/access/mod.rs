@@ -8,7 +8,7 @@ mod tests;
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub use self::decide::{Decision, Reason, decide, may_assume};
+pub use self::decide::{Decision, Reason, Source, decide, may_assume};
 pub use self::facts::RequestFacts;
 use crate::catalog::{Bucket, Identity};
 use crate::model::action::Action;
@@ -99,7 +99,7 @@ impl Resource for Place {
     }
 }
 
-/// Proof that a request on `R` was allowed. Only a [`Decision`] or [`for_lifecycle`] makes one, and every
+/// Proof that a request on `R` was allowed. Only a [`Decision`] or [`for_own_work`] makes one, and every
 /// operation takes one.
 #[derive(Clone)]
 pub struct Permit<R> {
@@ -108,8 +108,8 @@ pub struct Permit<R> {
     caller: Option<Arc<Identity>>,
 }
 
-/// As at Amazon, no policy stops a lifecycle rule: setting the rule was what was decided.
-pub fn for_lifecycle<R>(resource: R) -> Permit<R> {
+/// As at Amazon, no policy stops a bucket's own rules from acting on it: setting them was what was decided.
+pub fn for_own_work<R>(resource: R) -> Permit<R> {
     Permit { resource, provenance: Provenance::default(), caller: None }
 }
 

@@ -20,6 +20,7 @@ pub use self::payload::{Payload, PayloadRule};
 use crate::catalog::{Credential, Snapshot};
 use crate::config::Config;
 use crate::model::head::Head;
+use crate::model::identity::KeyPair;
 use crate::model::time::{Timestamp, iso_date};
 use crate::model::{Code, Result, S3Error, sigv4};
 
@@ -45,9 +46,11 @@ pub struct Signed {
     pub time: Option<Timestamp>,
 }
 
+pub type Signer = (Arc<Credential>, Signed);
+
 pub struct Proof {
     /// `None` for an anonymous request.
-    pub signer: Option<(Arc<Credential>, Signed)>,
+    pub signer: Option<Signer>,
     /// What the body must still prove.
     pub payload: PayloadRule,
 }
@@ -71,6 +74,14 @@ impl Verifier<'_> {
             },
             _ => Err(Code::InvalidArgument.with("Only one way of authenticating may be used in a request.")),
         }
+    }
+
+    /// For a caller who shows the secret itself. Which half is wrong is not told.
+    pub fn verify_pair(&self, pair: &KeyPair) -> Result<Arc<Credential>> {
+        let known = self.catalog.directory.credential(&pair.access_key);
+        let right =
+            known.filter(|known| same(known.secret.expose().as_bytes(), pair.secret_key.expose().as_bytes()));
+        right.cloned().ok_or_else(|| Code::AccessDenied.with("The access key or the secret key is wrong."))
     }
 
     fn credential(&self, access_key: &str, token: Option<&str>) -> Result<Arc<Credential>> {
@@ -108,12 +119,11 @@ impl Verifier<'_> {
 
 /// A session's token, or DevPay's two, joined by a comma.
 fn tokens(head: &Head<'_>) -> Option<String> {
-    static NAME: http::HeaderName = http::HeaderName::from_static("x-amz-security-token");
-    let values = head
+    let tokens = head
         .headers
-        .get_all(&NAME)
-        .into_iter()
-        .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+        .iter()
+        .filter(|(name, _)| matches!(name.as_str(), "x-amz-security-token" | "x-amz-s3session-token"));
+    let values = tokens.map(|(_, value)| String::from_utf8_lossy(value.as_bytes()).into_owned());
     values.reduce(|joined, next| format!("{joined},{next}"))
 }
 

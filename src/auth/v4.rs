@@ -115,7 +115,7 @@ impl Verifier<'_> {
             return Err(shape());
         };
         let ours = if self.sts_body.is_some() { "sts" } else { "s3" };
-        if service != ours {
+        if service != ours && (ours, matches!(service, "s3express" | "s3-object-lambda")) != ("s3", true) {
             return Err(malformed.with(format!("The service '{service}' is wrong; expecting '{ours}'")));
         }
         if date.get(..8) != Some(day) {

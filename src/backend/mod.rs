@@ -16,9 +16,10 @@ pub use self::record::fuzz as fuzz_record;
 use crate::model::cache::CacheStatus;
 use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::{ByteRange, WriteConditions};
+use crate::model::encryption::Key;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{Part, PendingUpload};
-use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
+use crate::model::object::{Attributes, FileOwnership, ObjectInfo, Tier};
 use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
@@ -91,6 +92,8 @@ pub struct Want<'a> {
     pub version: Option<&'a ETag>,
     /// Where the cache reports. Without it the cache is not used.
     pub cache: Option<&'a OnceLock<CacheStatus>>,
+    /// For an upstream that does its own encrypting.
+    pub customer_key: Option<&'a Key>,
 }
 
 const CHANGED: &str = "The object changed while it was being read. Try again.";
@@ -172,6 +175,17 @@ pub trait Backend: Send + Sync {
     ) -> Result<ObjectInfo>;
     /// Deleting a key that does not exist succeeds, whatever the conditions.
     async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted>;
+
+    /// Gives the version that `known` describes other stored bytes: none if they are now in `tier`, or its own again.
+    async fn relocate(
+        &self,
+        _: &ObjectId,
+        _known: Arc<ObjectInfo>,
+        _tier: Option<Tier>,
+        _: &mut dyn ByteStream,
+    ) -> Result<()> {
+        Err(S3Error::not_implemented("Moving an object of this backend"))
+    }
 
     fn uploads(&self) -> &dyn Uploads;
     fn versions(&self) -> &dyn Versions;

@@ -10,10 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::acl::{Grant, Grantee, Permission};
 use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
+use crate::model::encryption::{Encryption, Scheme};
 use crate::model::identity::AccountId;
 use crate::model::multipart::PendingUpload;
 use crate::model::object::{
-    Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, PartSummary, StorageClass, StoredHeader,
+    Attributes, DEFAULT_CONTENT_TYPE, ObjectInfo, PartSummary, ReplicationStatus, StorageClass, StoredHeader,
+    Tier,
 };
 use crate::model::tags::Tags;
 use crate::model::time::{self, Timestamp};
@@ -143,6 +145,15 @@ enum Field {
     LegalHold(bool),
     /// The attributes were given for other bytes than these.
     ChangedOutside,
+    Encryption(Scheme, Vec<u8>),
+    /// Present where the object's size is not the file's.
+    Size(u64),
+    Tier(u8, String, [u8; 8]),
+    Replication(ReplicationStatus),
+    /// In seconds, as is the next.
+    RestoredUntil(i64),
+    Accessed(i64),
+    SunkTo(u8),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -188,6 +199,20 @@ impl Record {
         }));
         fields.extend(attributes.legal_hold.map(Field::LegalHold));
         fields.extend(attributes.changed_outside.then_some(Field::ChangedOutside));
+        fields.extend(
+            attributes
+                .encryption
+                .as_ref()
+                .map(|how| Field::Encryption(how.scheme.clone(), how.wrapped.clone())),
+        );
+        fields.extend((!info.is_plain()).then_some(Field::Size(info.size)));
+        fields.extend(
+            info.tier.as_ref().map(|tier| Field::Tier(tier.class.index(), tier.location.clone(), tier.crc64)),
+        );
+        fields.extend(attributes.replication.map(Field::Replication));
+        fields.extend(attributes.restored_until.map(|time| Field::RestoredUntil(time.as_second())));
+        fields.extend(attributes.accessed.map(|time| Field::Accessed(time.as_second())));
+        fields.extend(attributes.sunk_to.map(|class| Field::SunkTo(class.index())));
         Self { stamp, fields }
     }
 
@@ -197,6 +222,7 @@ impl Record {
         let (mut etag, mut checksum, mut upload_id, mut modified) = (None, None, None, stamp.time());
         let (mut attributes, mut parts, mut version, mut is_marker) =
             (Attributes::default(), Vec::new(), None, false);
+        let (mut size, mut tier) = (stamp.size, None);
         for field in self.fields {
             match field {
                 Field::Md5(digest) => etag = Some(ETag::from_md5(&digest)),
@@ -243,10 +269,24 @@ impl Record {
                 }
                 Field::LegalHold(on) => attributes.legal_hold = Some(on),
                 Field::ChangedOutside => attributes.changed_outside = true,
+                Field::Encryption(scheme, wrapped) => {
+                    attributes.encryption = Some(Box::new(Encryption { scheme, wrapped, key: None }))
+                }
+                Field::Size(real) => size = real.min(i64::MAX as u64),
+                Field::Tier(class, location, crc64) => {
+                    let class = StorageClass::from_index(class)
+                        .filter(|_| location.bytes().all(|b| b.is_ascii_hexdigit()));
+                    tier = class.map(|class| Box::new(Tier { class, location, crc64 }));
+                }
+                Field::Replication(status) => attributes.replication = Some(status),
+                Field::RestoredUntil(seconds) => attributes.restored_until = Some(time::clamped(seconds, 0)),
+                Field::Accessed(seconds) => attributes.accessed = Some(time::clamped(seconds, 0)),
+                Field::SunkTo(class) => attributes.sunk_to = StorageClass::from_index(class),
             }
         }
         // Anyone who can write the file can write its record, so ranges are never taken from it unchecked.
-        if parts.iter().try_fold(0u64, |sum, part| sum.checked_add(part.size)) != Some(stamp.size) {
+        let size = if tier.is_some() || attributes.sealed().is_some() { size } else { stamp.size };
+        if parts.iter().try_fold(0u64, |sum, part| sum.checked_add(part.size)) != Some(size) {
             parts.clear();
         }
         let etag = etag.unwrap_or_else(|| stamp.etag(b""));
@@ -256,7 +296,8 @@ impl Record {
             upload_id,
             version,
             is_marker,
-            ..ObjectInfo::new(stamp.size, modified, etag, attributes)
+            tier,
+            ..ObjectInfo::new(size, modified, etag, attributes)
         }
     }
 }
@@ -311,9 +352,29 @@ pub fn describe(key: &[u8], file: Stamp, record: Option<Record>) -> ObjectInfo {
     match record {
         Some(record) if record.stamp.describes(file) => record.into_info(),
         Some(stale) => {
-            let said = stale.into_info();
-            let attributes = Attributes { owner: None, acl: None, changed_outside: true, ..said.attributes };
-            ObjectInfo { is_marker: said.is_marker && file.size == 0, ..found(attributes) }
+            let mut said = stale.into_info();
+            // Bytes in the file of an object that was moved away are a new object's.
+            if said.tier.take_if(|_| file.size > 0).is_some() {
+                let kept = &mut said.attributes;
+                (kept.storage_class, kept.sunk_to, kept.encryption) = Default::default();
+            }
+            // Ciphertext is never passed off as the object: it is decrypted as before, or the read fails.
+            let (size, parts) =
+                if said.is_plain() { (file.size, Vec::new()) } else { (said.size, said.parts) };
+            let attributes = Attributes {
+                owner: None,
+                acl: None,
+                replication: None,
+                changed_outside: true,
+                ..said.attributes
+            };
+            ObjectInfo {
+                is_marker: said.is_marker && file.size == 0,
+                size,
+                parts,
+                tier: said.tier,
+                ..found(attributes)
+            }
         }
         None => found(Attributes::default()),
     }

@@ -1,5 +1,6 @@
 //! A bucket as requests see it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +10,10 @@ use crate::model::BucketName;
 use crate::model::acl::{Acl, Ownership, PublicAccessBlock};
 use crate::model::identity::{AccountId, Membership};
 use crate::model::object::Attributes;
+use crate::model::settings::reports::{Analytics, Inventory, Journal, RequestMetrics};
+use crate::model::settings::{
+    Acceleration, encryption::DefaultEncryption, replication::Replication, tiering::IntelligentTiering,
+};
 use crate::model::settings::{
     Status, cors::Cors, lifecycle::Lifecycle, logging::Logging, notification::Notifications, website::Website,
 };
@@ -83,6 +88,24 @@ pub struct BucketSettings {
     pub notifications: Option<Notifications>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub logging: Option<Logging>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encryption: Option<DefaultEncryption>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Replication>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accelerate: Option<Acceleration>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub journal: Option<Journal>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_directory: bool,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub analytics: BTreeMap<String, Analytics>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub inventories: BTreeMap<String, Inventory>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub metrics: BTreeMap<String, RequestMetrics>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub tiering: BTreeMap<String, IntelligentTiering>,
 }
 
 impl BucketSettings {
@@ -93,6 +116,10 @@ impl BucketSettings {
 
     pub fn block(&self) -> PublicAccessBlock {
         self.public_access_block.unwrap_or_default()
+    }
+
+    pub fn is_accelerated(&self) -> bool {
+        self.accelerate == Some(Acceleration::Enabled)
     }
 
     pub fn uses_acls(&self) -> bool {

@@ -8,6 +8,7 @@ use super::document::{Body, Contents};
 use super::snapshot::in_document;
 use super::{Credential, Identity, Token};
 use crate::config::{Config, ConfigError, Role};
+use crate::model::encryption::Key;
 use crate::model::identity::{Account, AccountId, KeyPair, Secret};
 use crate::model::object::FileOwnership;
 use crate::model::time::{self, Timestamp};
@@ -34,6 +35,8 @@ pub struct Directory {
     /// Stored keys whose holder has left the configuration.
     orphans: Vec<String>,
     pub token_secret: Option<Secret>,
+    /// For SSE-S3, where the configuration has no key.
+    pub master_key: Option<Key>,
     pub market: Market,
     sessions: OnceLock<moka::sync::Cache<String, Session>>,
 }
@@ -77,6 +80,11 @@ impl Directory {
                 Body::TokenSecret(secret) => {
                     directory.token_secret.get_or_insert_with(|| secret.clone());
                     Ok(())
+                }
+                Body::MasterKey(secret) => {
+                    directory.master_key =
+                        hex::decode(secret.expose()).ok().and_then(|bytes| Key::new(&bytes));
+                    directory.master_key.as_ref().map(drop).ok_or_else(|| "this is not a key".to_owned())
                 }
                 Body::Product(product) => {
                     directory.market.products.insert(product.name.clone(), product.clone());
@@ -224,6 +232,7 @@ impl Directory {
         Some(Identity {
             issued: Some(time::clamped(token.issued, 0)),
             session_policy: session_policy.map(Arc::new),
+            bucket_session: token.bucket.clone(),
             ..identity
         })
     }

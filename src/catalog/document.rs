@@ -57,6 +57,7 @@ pub enum Body {
     User(StoredUser),
     Key(StoredKey),
     TokenSecret(Secret),
+    MasterKey(Secret),
     Product(Product),
     Subscription(Subscription),
 }
@@ -137,6 +138,10 @@ impl Change {
             name: format!("subscriptions/{}", subscription.id),
             body: Some(Body::Subscription(subscription)),
         }
+    }
+
+    pub fn master_key(hex: Secret) -> Self {
+        Self { name: "secrets/master".into(), body: Some(Body::MasterKey(hex)) }
     }
 
     pub fn token_secret(secret: Secret) -> Self {

@@ -35,6 +35,7 @@ pub struct Identity {
     pub issued: Option<Timestamp>,
     /// Narrows a temporary identity.
     pub session_policy: Option<Arc<Policy>>,
+    pub bucket_session: Option<super::BucketSession>,
     pub files: FileOwnership,
     /// The seller, where that signed for a customer of its web product.
     pub seller: Option<Arc<Identity>>,
@@ -56,6 +57,7 @@ impl Identity {
             issued: None,
             session_policy: None,
             seller: None,
+            bucket_session: None,
             files: account.files,
             account,
         }

@@ -27,10 +27,11 @@ use self::document::Contents;
 pub use self::document::{Change, StoredBucket, StoredKey, StoredPolicy, StoredUser};
 use self::files::Files;
 pub use self::identity::{Credential, Identity, Persona};
+pub use self::seal::Seal;
 pub use self::snapshot::Snapshot;
 use self::store::Edit;
 pub use self::store::{Duty, LEASE, Store};
-pub use self::token::Token;
+pub use self::token::{BucketSession, Token};
 use crate::config::Config;
 use crate::model::{Code, Result, S3Error};
 
@@ -94,6 +95,10 @@ impl Catalog {
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
+    }
+
+    pub fn may_be_cached(&self, bucket: &Bucket) -> bool {
+        bucket.cached || self.snapshot.load().cached.contains(&bucket.source)
     }
 
     /// How long ago the snapshot was last known to be the latest.

@@ -13,10 +13,12 @@ pub struct Snapshot {
     pub(super) contents: Contents,
     pub directory: Directory,
     buckets: HashMap<BucketName, Arc<Bucket>>,
-    /// Directories that a configured bucket serves, by backend. Serving one under its own name too would
+    /// Directories that a configured bucket or a storage class has, by backend. Serving one under its own name too would
     /// bypass that bucket's rules.
     claimed: HashSet<(Arc<str>, Arc<str>)>,
     default_settings: Arc<BucketSettings>,
+    /// The sources of which a cache may hold something, under one bucket's name or another's.
+    pub(super) cached: HashSet<Arc<str>>,
 }
 
 /// An error in the stored document `name`.
@@ -32,10 +34,12 @@ impl Snapshot {
         let mut snapshot = Self {
             directory: Directory::build(config, &contents)?,
             buckets: HashMap::new(),
+            cached: HashSet::new(),
             claimed: config
                 .buckets
                 .values()
                 .map(|bucket| (bucket.backend.clone(), bucket.source.clone()))
+                .chain(config.tiers.values().cloned())
                 .collect(),
             default_settings: Arc::new(BucketSettings::new(config.defaults)),
             contents,
@@ -70,7 +74,7 @@ impl Snapshot {
                 origin: Origin::Configured,
                 read_only: config.backends[&configured.backend].read_only,
                 remote: config.backends[&configured.backend].is_remote(),
-                cached: configured.cache,
+                cached: configured.cache || settings.is_accelerated(),
                 created: None,
                 settings,
                 policy: configured.policy.clone().or(policy),
@@ -104,12 +108,16 @@ impl Snapshot {
                     .owner
                     .and_then(|owner| snapshot.directory.account(owner)?.membership.clone()),
                 created: stored.created,
+                cached: stored.settings.is_accelerated(),
                 settings: stored.settings.clone(),
                 policy: document.policies.first().map(|named| named.policy.clone()),
                 ..found
             };
             snapshot.buckets.insert(name, Arc::new(bucket));
         }
+        let cached =
+            snapshot.buckets().filter(|bucket| bucket.cached || bucket.settings.accelerate.is_some());
+        snapshot.cached = cached.map(|bucket| bucket.source.clone()).collect();
         Ok(snapshot)
     }
 

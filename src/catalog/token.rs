@@ -20,6 +20,14 @@ pub struct Token {
     /// The role's account and name, and the session's name. Without a role it is a session of the key's holder.
     pub role: Option<(AccountId, String, String)>,
     pub policy: Option<String>,
+    pub bucket: Option<BucketSession>,
+}
+
+/// The one directory bucket that a session is for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BucketSession {
+    pub bucket: String,
+    pub read_only: bool,
 }
 
 impl Token {

@@ -9,7 +9,7 @@ use crate::ops::Service;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Print what the lifecycle rules would remove: action, bucket, URL-encoded key, version or upload, and rule
+    /// Print what the lifecycle rules would remove or move: action, bucket, URL-encoded key, version or upload, and rule
     DryRun {
         #[command(flatten)]
         config: ConfigFile,
@@ -23,7 +23,7 @@ pub enum Command {
 }
 
 pub fn run(Command::DryRun { config, bucket: only, at }: &Command) -> Outcome {
-    let service = Service::inspect(Config::load(&config.config)?)?;
+    let service = std::sync::Arc::new(Service::inspect(Config::load(&config.config)?)?);
     let catalog = service.catalog.snapshot();
     let mut buckets: Vec<_> = catalog
         .buckets()

@@ -12,6 +12,7 @@ mod scan;
 mod serve;
 mod signer;
 mod state;
+mod upkeep;
 mod usage;
 
 use std::fmt::Display;
@@ -62,6 +63,10 @@ enum Command {
     Key(identity::Arguments<identity::KeyCommand>),
     /// Sell metered products
     Devpay(identity::Arguments<devpay::Command>),
+    /// Put every object's key under the newest master key
+    Rewrap(ConfigFile),
+    /// Write every bucket's inventories and analytics now
+    Report(ConfigFile),
     /// Back up, restore or move identities, bucket settings and usage
     #[command(subcommand)]
     State(state::Command),
@@ -174,6 +179,8 @@ pub fn run() -> ExitCode {
         Command::User(arguments) => identity::user(arguments),
         Command::Key(arguments) => identity::key(arguments),
         Command::Devpay(arguments) => devpay::run(arguments),
+        Command::Rewrap(arguments) => upkeep::rewrap(&arguments),
+        Command::Report(arguments) => upkeep::report(&arguments),
         Command::State(command) => state::run(&command),
         Command::Scan(arguments) => scan::run(&arguments),
         Command::Completions { shell } => completions(shell),

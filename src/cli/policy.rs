@@ -7,8 +7,9 @@ use super::{ConfigFile, Failure, Outcome, block_on, say};
 use crate::config::{Config, read_policy, read_text};
 use crate::model::action::Action;
 use crate::model::provenance::RequestId;
-use crate::model::time::Timestamp;
+
 use crate::model::{BucketName, ObjectKey};
+use crate::ops::explain::{Explanation, parse_action, parse_fact, with_usual_facts};
 use crate::ops::{Requester, Service, Trace};
 use crate::policy::{Key, Kind};
 
@@ -33,26 +34,17 @@ pub struct Explain {
     #[arg(long = "as", value_name = "NAME")]
     name: String,
     /// Such as s3:GetObject
-    #[arg(long, value_parser = action)]
+    #[arg(long, value_parser = parse_action)]
     action: Action,
     /// Such as arn:aws:s3:::bucket/key
     #[arg(long, value_name = "ARN")]
     resource: String,
     /// The value of a condition key; repeat a key to give it several
-    #[arg(long, value_name = "KEY=VALUE", value_parser = fact)]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_fact)]
     context: Vec<(Key, String)>,
     /// As if the request had x-amz-request-payer
     #[arg(long)]
     request_payer: bool,
-}
-
-fn action(name: &str) -> Result<Action, &'static str> {
-    Action::parse(name).filter(|action| action.name().starts_with("s3:")).ok_or("S3 has no such action")
-}
-
-fn fact(text: &str) -> Result<(Key, String), &'static str> {
-    let (key, value) = text.split_once('=').ok_or("give KEY=VALUE")?;
-    Ok((Key::parse(key).ok_or("this condition key has no meaning here")?, value.to_owned()))
 }
 
 pub fn run(command: &Command) -> Outcome {
@@ -103,17 +95,7 @@ fn explain(arguments: &Explain) -> Outcome {
     let bucket = (bucket != "*").then(|| BucketName::new(bucket)).transpose().map_err(|_| not_arn())?;
     let key = key.map(ObjectKey::new).transpose().map_err(|_| not_arn())?;
 
-    // Every real request has these, so a policy that tests them is not explained as if they were missing.
-    let now = Timestamp::now();
-    let usual = [
-        (Key::CurrentTime, format!("{now:.0}")),
-        (Key::EpochTime, now.as_second().to_string()),
-        (Key::SecureTransport, "false".to_owned()),
-        (Key::RequestedRegion, service.config.region().to_owned()),
-    ];
-    let mut facts = arguments.context.clone();
-    facts
-        .extend(usual.into_iter().filter(|(key, _)| arguments.context.iter().all(|(given, _)| given != key)));
+    let facts = with_usual_facts(&arguments.context, service.config.region());
     let requester = Requester {
         service: &service,
         catalog: &catalog,
@@ -124,7 +106,8 @@ fn explain(arguments: &Explain) -> Outcome {
         expected_owner: None,
         trace: &Trace::default(),
     };
-    let (allowed, rule) = block_on(requester.explain(arguments.action, bucket, key))??;
+    let Explanation { allowed, rule, .. } =
+        block_on(requester.explain(arguments.action, bucket, key, None))??;
     say(format_args!("{}\n{rule}", if allowed { "allow" } else { "deny" }))?;
     if allowed { Ok(()) } else { Err(Failure::Denied) }
 }

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::signer::{key_from_environment, url_of};
+use super::signer::key_from_environment;
 use super::{Outcome, say};
-use crate::config::{Config, ConfigError, DEFAULT_LISTEN, read_text};
+use crate::config::{Config, ConfigError, DEFAULT_LISTEN, read_text, url_of};
 use crate::model::identity::KeyPair;
 use crate::ops::Service;
 use crate::private_file::write_private;

@@ -1,12 +1,11 @@
 //! Whose key a command signs with, and for which endpoint.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{Failure, Outcome};
 use crate::catalog::Catalog;
-use crate::config::{Config, DEFAULT_LISTEN, DEFAULT_REGION, Endpoint};
+use crate::config::{Config, DEFAULT_LISTEN, DEFAULT_REGION, Endpoint, url_of};
 use crate::model::BucketName;
 use crate::model::identity::{KeyPair, Secret, check_access_key};
 
@@ -73,14 +72,6 @@ pub fn split_url(url: &str) -> Outcome<(BucketName, &str)> {
     let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
     let bucket = BucketName::new(bucket).map_err(|_| wrong())?;
     Ok((bucket, key))
-}
-
-/// The URL at which a listener is reached from its own machine.
-pub fn url_of(mut address: SocketAddr) -> String {
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
-    format!("http://{address}")
 }
 
 pub fn key_from_environment() -> Outcome<Option<KeyPair>> {

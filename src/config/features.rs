@@ -31,6 +31,29 @@ pub struct HttpTarget {
     pub ca_file: Option<PathBuf>,
 }
 
+impl HttpTarget {
+    pub(super) fn parse(url: &str, ca_file: Option<PathBuf>) -> Result<Self, &'static str> {
+        let (origin, path) = url.split_at(url.match_indices('/').nth(2).map_or(url.len(), |(at, _)| at));
+        let endpoint =
+            Endpoint::try_from(origin.to_owned()).ok().filter(|_| crate::model::uri::is_web_address(url));
+        let path = if path.is_empty() { "/" } else { path }.to_owned();
+        Ok(Self { endpoint: endpoint.ok_or("url must be http or https, without a password")?, path, ca_file })
+    }
+}
+
+/// A name under which a bucket's objects are read through a webhook.
+#[derive(Clone, Debug)]
+pub struct Transform {
+    pub bucket: crate::model::BucketName,
+    pub webhook: HttpTarget,
+    pub secret: Secret,
+    /// Whose keys the webhook answers with.
+    pub account: AccountId,
+    /// The URL at which the webhook reaches this very gateway.
+    pub callback: String,
+    pub timeout: Duration,
+}
+
 #[derive(Clone, Debug)]
 pub struct NatsTarget {
     /// `host:port`

@@ -9,6 +9,7 @@ mod accounts;
 mod backends;
 mod database;
 mod features;
+mod objects;
 mod ownership;
 mod serving;
 
@@ -23,6 +24,7 @@ use self::accounts::{AccountEntry, RoleEntry, UserEntry};
 use self::backends::{BackendEntry, BucketEntry, CacheEntry};
 use self::database::DatabaseEntry;
 use self::features::{AccessLogEntry, LifecycleEntry, TargetEntry, TorrentEntry};
+use self::objects::{ClassEntry, EncryptionEntry, TransformEntry};
 use self::serving::{LimitsEntry, TlsEntry};
 use super::features::Switch;
 use super::source::Source;
@@ -87,6 +89,11 @@ struct File {
     torrent: Option<TorrentEntry>,
     #[serde(default)]
     devpay: Switch,
+    encryption: Option<EncryptionEntry>,
+    #[serde(default)]
+    storage_classes: BTreeMap<Spanned<String>, ClassEntry>,
+    #[serde(default)]
+    transforms: BTreeMap<Spanned<String>, TransformEntry>,
 }
 
 pub fn load(path: &Path) -> Result<Config, ConfigError> {
@@ -148,7 +155,8 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
         prices: file.prices,
         soap: file.soap.enabled,
         devpay: file.devpay.enabled,
-        cache: Some(file.cache.read(&source)?).filter(|_| file.buckets.values().any(|bucket| bucket.cache)),
+        cache: Some(file.cache.read(&source)?),
+        master_keys: file.encryption.map(|entry| entry.read(&source)).transpose()?.unwrap_or_default(),
         ..defaults
     };
     config.torrent = file.torrent.and_then(|entry| entry.read(config.listen.ip()));
@@ -183,6 +191,12 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
         entry.add_to(&mut config, &source, &name)?;
     }
     for (name, entry) in file.targets {
+        entry.add_to(&mut config, &source, &name)?;
+    }
+    for (name, entry) in file.storage_classes {
+        entry.add_to(&mut config, &source, &name)?;
+    }
+    for (name, entry) in file.transforms {
         entry.add_to(&mut config, &source, &name)?;
     }
     for (name, elsewhere) in file.redirects {

@@ -19,7 +19,7 @@ use serde::Deserialize;
 
 pub use self::features::{
     AccessLogSettings, Destination, Elsewhere, HttpTarget, LifecycleSettings, NatsTarget, Quota,
-    TargetConfig, TorrentSettings,
+    TargetConfig, TorrentSettings, Transform,
 };
 pub use self::serving::{CertificateFiles, Limits, TlsSettings};
 pub use self::source::{ConfigError, read_policy, read_text};
@@ -30,8 +30,9 @@ pub use self::storage::{
 pub use self::units::{Address, Price};
 use crate::model::BucketName;
 use crate::model::acl::Ownership;
+use crate::model::encryption::Key;
 use crate::model::identity::{Account, AccountId, KeyPair, Secret};
-use crate::model::object::FileOwnership;
+use crate::model::object::{FileOwnership, StorageClass};
 use crate::policy::{NamedPolicy, Policy};
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9000);
@@ -64,7 +65,7 @@ pub struct Config {
     /// Whether the usage ledger is kept.
     pub keeps_usage: bool,
     pub prices: Option<Prices>,
-    /// Present if any bucket is cached.
+    /// Absent for a command, which leaves the cache to the gateway.
     pub cache: Option<CacheSettings>,
     pub backends: BTreeMap<Arc<str>, BackendConfig>,
     /// Where CreateBucket goes.
@@ -77,6 +78,11 @@ pub struct Config {
     pub soap: bool,
     pub torrent: Option<TorrentSettings>,
     pub devpay: bool,
+    /// The versions of each master key, the newest first.
+    pub master_keys: BTreeMap<String, Vec<Key>>,
+    /// The backend and the source that hold the bytes of a storage class.
+    pub tiers: BTreeMap<StorageClass, (Arc<str>, Arc<str>)>,
+    pub transforms: BTreeMap<BucketName, Transform>,
     /// What is unwise in the files, but not wrong.
     pub warnings: Vec<String>,
 }
@@ -217,7 +223,7 @@ impl Config {
             defaults: Defaults::default(),
             keeps_usage: true,
             prices: None,
-            cache: None,
+            cache: Some(CacheSettings::default()),
             backends: BTreeMap::new(),
             default_backend: None,
             buckets: BTreeMap::new(),
@@ -229,10 +235,21 @@ impl Config {
             soap: false,
             torrent: None,
             devpay: false,
+            master_keys: BTreeMap::new(),
+            tiers: BTreeMap::new(),
+            transforms: BTreeMap::new(),
         }
     }
 
     pub fn region(&self) -> &str {
         self.region.as_deref().unwrap_or(DEFAULT_REGION)
     }
+}
+
+/// The URL at which a listener is reached from its own machine.
+pub fn url_of(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    format!("http://{address}")
 }

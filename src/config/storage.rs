@@ -152,6 +152,19 @@ pub struct CacheSettings {
     pub stale_if_error: Duration,
 }
 
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self {
+            memory: 256 << 20,
+            disk: None,
+            ttl: Duration::from_secs(60),
+            negative_ttl: Duration::from_secs(5),
+            stale_while_revalidate: Duration::ZERO,
+            stale_if_error: Duration::ZERO,
+        }
+    }
+}
+
 /// The driver leaves the password out of its `Debug` form.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DatabaseSettings {

@@ -26,7 +26,7 @@ pub struct Occurrence<'a> {
 }
 
 /// A number that grows from one event to the next, across restarts too.
-fn sequence(now: Timestamp) -> u64 {
+pub fn sequence(now: Timestamp) -> u64 {
     static LAST: AtomicU64 = AtomicU64::new(0);
     let next = |last: u64| (last + 1).max(now.as_nanosecond() as u64);
     next(LAST.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |last| Some(next(last))).unwrap_or_default())

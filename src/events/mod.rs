@@ -2,19 +2,21 @@
 
 mod message;
 mod nats;
-mod queue;
+
 mod sink;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-pub use self::message::{Occurrence, test_message};
-pub use self::queue::Queue;
+pub use self::message::{Occurrence, sequence, test_message};
+
+pub use self::sink::Poster;
 use self::sink::Sink;
 use crate::config::{Config, TargetConfig};
 use crate::model::identity::AccountId;
 use crate::model::{Result, S3Error};
+use crate::queue::{self, Queue};
 use crate::record::metrics;
 
 /// How long events gather before they are synced and sent.
@@ -110,12 +112,7 @@ async fn deliver_oldest(target: &Target) -> Result<bool> {
     }
     let queue = target.queue.clone();
     let text = tokio::task::spawn_blocking(move || queue.oldest()).await.map_err(S3Error::internal)??;
-    // A line that a crash cut short was never acknowledged.
-    let lines: Vec<&str> = text
-        .split_inclusive('\n')
-        .filter_map(|line| line.strip_suffix('\n'))
-        .filter(|line| line.starts_with('{') && line.ends_with('}'))
-        .collect();
+    let lines = queue::lines(&text);
     let mut sink = target.sink.lock().await;
     while let rest @ [_, ..] = lines.get(*progress..).unwrap_or_default() {
         let sent = sink.send(rest).await?;

@@ -31,11 +31,29 @@ pub struct Poster {
 }
 
 impl Poster {
-    fn new(target: &HttpTarget) -> Result<Self, String> {
+    pub fn new(target: &HttpTarget, timeout: std::time::Duration) -> Result<Self, String> {
         Ok(Self {
-            transport: Transport::new(&target.endpoint, target.ca_file.as_deref(), DEFAULT_TIMEOUT)?,
+            transport: Transport::new(&target.endpoint, target.ca_file.as_deref(), timeout)?,
             target: target.clone(),
         })
+    }
+
+    /// Posts JSON to a webhook.
+    pub async fn post_signed(&self, secret: &Secret, body: &str) -> Result<()> {
+        let time = Timestamp::now().as_second().to_string();
+        let mac = sigv4::keyed::<Hmac<sha2::Sha256>>(secret.expose().as_bytes())
+            .chain_update(&time)
+            .chain_update(".")
+            .chain_update(body);
+        let sign = |head: &mut RequestHeader| {
+            head.append_header("x-bucketgate-timestamp", &time)?;
+            head.append_header(
+                "x-bucketgate-signature",
+                format!("sha256={}", hex::encode(mac.finalize().into_bytes())),
+            )
+            .map(drop)
+        };
+        self.post("application/json", body.as_bytes(), sign).await.map(drop)
     }
 
     /// Posts a body, signed by `sign`, and gives the answer's.
@@ -68,9 +86,11 @@ impl Poster {
 impl Sink {
     pub fn new(config: &TargetConfig) -> Result<Self, String> {
         Ok(match &config.destination {
-            Destination::Webhook { http, secret } => Self::Webhook(Poster::new(http)?, secret.clone()),
+            Destination::Webhook { http, secret } => {
+                Self::Webhook(Poster::new(http, DEFAULT_TIMEOUT)?, secret.clone())
+            }
             Destination::Sqs { http, key, region } => {
-                Self::Sqs(Poster::new(http)?, Keys::new(key.clone(), None), region.clone())
+                Self::Sqs(Poster::new(http, DEFAULT_TIMEOUT)?, Keys::new(key.clone(), None), region.clone())
             }
             Destination::Nats(settings) => Self::Nats(Nats::new(settings.clone())),
         })
@@ -91,20 +111,7 @@ impl Sink {
                 } else {
                     [RECORDS.0, &records.join(","), RECORDS.1].concat()
                 };
-                let time = Timestamp::now().as_second().to_string();
-                let mac = sigv4::keyed::<Hmac<sha2::Sha256>>(secret.expose().as_bytes())
-                    .chain_update(&time)
-                    .chain_update(".")
-                    .chain_update(&body);
-                let sign = |head: &mut RequestHeader| {
-                    head.append_header("x-bucketgate-timestamp", &time)?;
-                    head.append_header(
-                        "x-bucketgate-signature",
-                        format!("sha256={}", hex::encode(mac.finalize().into_bytes())),
-                    )
-                    .map(drop)
-                };
-                poster.post("application/json", body.as_bytes(), sign).await.map(|_| records.len().max(1))
+                poster.post_signed(secret, &body).await.map(|()| records.len().max(1))
             }
             Self::Sqs(poster, keys, region) => {
                 let batch = &messages[..messages.len().min(SQS_BATCH)];

@@ -109,7 +109,7 @@ pub async fn share_invalidations(current: Current) {
     let mut complaints = Complaints::default();
     loop {
         match current.load_full().cache.clone() {
-            Some(cache) => cache.outbox.filled.notified().await,
+            Some(cache) => drop(tokio::time::timeout(TICK, cache.outbox.filled.notified()).await),
             None => tokio::time::sleep(TICK).await,
         }
         let failed = complaints.note(

@@ -1,4 +1,5 @@
-//! Applies lifecycle rules: one bucket at a time, a page at a time, at a limited rate.
+//! Applies lifecycle and tiering rules, and takes up moves and replications that a crash cut short:
+//! one bucket at a time, a page at a time, at a limited rate.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +10,12 @@ use crate::access::{self, Permit, Place};
 use crate::catalog::Bucket;
 use crate::model::condition::WriteConditions;
 use crate::model::listing::ListQuery;
-use crate::model::object::ObjectInfo;
+use crate::model::object::{ObjectInfo, ReplicationStatus, StorageClass};
 use crate::model::settings::lifecycle::{Due, Lifecycle};
 use crate::model::time::Timestamp;
 use crate::model::version::VersionId;
 use crate::model::{Code, ObjectKey, Result, S3Error};
-use crate::ops::{self, Service};
+use crate::ops::{self, Service, tiering};
 
 use crate::record::metrics;
 
@@ -30,7 +31,7 @@ pub struct Step<'a> {
 
 /// One pass over one bucket.
 pub struct Sweep<'a> {
-    pub service: &'a Service,
+    pub service: &'a Arc<Service>,
     pub bucket: &'a Arc<Bucket>,
     pub now: Timestamp,
     /// Told of each step, which is then not taken.
@@ -38,10 +39,12 @@ pub struct Sweep<'a> {
 }
 
 /// Sweeps every bucket that has rules.
-pub(super) async fn apply(service: &Service) -> Result<()> {
+pub(super) async fn apply(service: &Arc<Service>) -> Result<()> {
     let catalog = service.catalog.snapshot();
-    let buckets: Vec<_> =
-        catalog.buckets().filter(|bucket| bucket.settings.lifecycle.is_some() && !bucket.read_only).collect();
+    let buckets: Vec<_> = catalog
+        .buckets()
+        .filter(|bucket| (bucket.settings.lifecycle.is_some() || is_tended(bucket)) && !bucket.read_only)
+        .collect();
 
     let mut outcome = Ok(());
     for bucket in buckets {
@@ -53,6 +56,11 @@ pub(super) async fn apply(service: &Service) -> Result<()> {
         }
     }
     outcome
+}
+
+/// Whether every version needs a look, whatever the lifecycle rules cover.
+fn is_tended(bucket: &Bucket) -> bool {
+    !bucket.remote && (!bucket.settings.tiering.is_empty() || bucket.settings.replication.is_some())
 }
 
 /// What a walk remembers of the versions above the one that it is at.
@@ -67,9 +75,10 @@ struct Above {
 
 impl Sweep<'_> {
     pub async fn run(&self) -> Result<()> {
-        let Some(rules) = &self.bucket.settings.lifecycle else { return Ok(()) };
+        let none = Lifecycle::default();
+        let rules = self.bucket.settings.lifecycle.as_ref().unwrap_or(&none);
         let query = ListQuery {
-            prefix: rules.common_prefix().to_owned(),
+            prefix: if is_tended(self.bucket) { "" } else { rules.common_prefix() }.to_owned(),
             limit: ListQuery::MAX_LIMIT.min(self.service.config.lifecycle.rate),
             ..ListQuery::default()
         };
@@ -108,7 +117,7 @@ impl Sweep<'_> {
             key: ObjectKey::new(key)?,
             version: version.map(VersionId::new).transpose()?,
         };
-        Ok(access::for_lifecycle(place))
+        Ok(access::for_own_work(place))
     }
 
     /// Whether a step is due and really to be taken.
@@ -157,6 +166,63 @@ impl Sweep<'_> {
         )
     }
 
+    /// Sees to the class, the place and the replicas of a version.
+    async fn tend(
+        &self,
+        rules: &Lifecycle,
+        key: &str,
+        info: &ObjectInfo,
+        noncurrent: Option<(Timestamp, usize)>,
+    ) -> Result<()> {
+        let (service, said, version) = (self.service, &info.attributes, info.version_id());
+        let expiry = match noncurrent {
+            Some((since, newer)) => rules
+                .noncurrent(key, info, since, newer, self.day())
+                .filter(|_| said.check_unlocked(false).is_ok()),
+            None => rules.current(key, info, self.day()),
+        };
+        if expiry.is_some_and(|(time, _)| time <= self.now) {
+            return Ok(());
+        }
+        let idle = tiering::idle_days(service, info, self.now);
+        let sinks = self
+            .bucket
+            .settings
+            .tiering
+            .iter()
+            .filter_map(|(id, rule)| Some((rule.due(key, &said.tags, idle)?, id.as_str())))
+            .max();
+        let sinks = sinks.filter(|(class, _)| {
+            said.storage_class == StorageClass::INTELLIGENT_TIERING && Some(*class) > said.sunk_to
+        });
+        let moves = rules.transition(key, info, noncurrent, self.now, self.day());
+        if let Some((class, rule)) = moves.or(sinks)
+            && self.begin(Some((self.now, rule)), "transition", key, Some(version))
+        {
+            self.end(
+                "transition",
+                tiering::reclass(service, &self.permit(key, Some(version))?, info, class, moves.is_none())
+                    .await,
+            )?;
+        } else if !tiering::is_settled(service, self.bucket, info)
+            && self.begin(Some((self.now, "-")), "settle", key, Some(version))
+        {
+            self.end("settle", tiering::settle(service, &self.permit(key, Some(version))?).await)?;
+        }
+        let overdue =
+            self.now.duration_since(info.modified).unsigned_abs() > service.config.lifecycle.interval;
+        if said.replication == Some(ReplicationStatus::Pending)
+            && overdue
+            && self.dry_run.is_none()
+            && !service.work.is_replicating(&self.bucket.name)
+        {
+            let outcome = ops::replication::version(service, self.bucket.clone(), key, version, false).await;
+            // A destination that is away does not hold up the bucket's other rules.
+            let _ = self.end("replicate", outcome);
+        }
+        Ok(())
+    }
+
     async fn finish_key(&self, rules: &Lifecycle, above: Option<Above>) -> Result<()> {
         let Some(Above { key, lone_marker: Some(marker), .. }) = above else { return Ok(()) };
         self.delete(rules.current(&key, &marker, self.day()), "remove_marker", &key, &marker, true).await
@@ -164,7 +230,7 @@ impl Sweep<'_> {
 
     async fn versions(&self, rules: &Lifecycle, mut query: ListQuery) -> Result<()> {
         let (permit, mut marker, mut above) =
-            (access::for_lifecycle(self.bucket.clone()), None, None::<Above>);
+            (access::for_own_work(self.bucket.clone()), None, None::<Above>);
         loop {
             let began = Instant::now();
             let page = ops::list::versions(self.service, &permit, &query, marker.as_ref()).await?;
@@ -196,6 +262,12 @@ impl Sweep<'_> {
                             .await?
                     }
                 }
+                if !info.is_marker && !self.bucket.remote {
+                    let since = info
+                        .noncurrent_since
+                        .map(|since| above.as_ref().map_or(since, |above| above.modified.max(since)));
+                    self.tend(rules, key, &info, since.map(|since| (since, newer))).await?;
+                }
                 let current = info.noncurrent_since.is_none();
                 above = Some(Above {
                     key: key.clone(),
@@ -215,7 +287,7 @@ impl Sweep<'_> {
     }
 
     async fn uploads(&self, rules: &Lifecycle, mut query: ListQuery) -> Result<()> {
-        let (permit, mut marker) = (access::for_lifecycle(self.bucket.clone()), None::<String>);
+        let (permit, mut marker) = (access::for_own_work(self.bucket.clone()), None::<String>);
         loop {
             let began = Instant::now();
             let page = ops::multipart::list(self.service, &permit, &query, marker.as_deref()).await?;

@@ -3,6 +3,8 @@
 mod access_logs;
 mod fleet;
 pub mod lifecycle;
+mod queues;
+pub mod reports;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,6 +36,7 @@ impl Jobs {
         let service = current.load();
         service.events.start();
         tokio::spawn(fleet::follow(current.clone()));
+        tokio::spawn(queues::drain_forever(current.clone()));
         if service.catalog.database.is_some() {
             tokio::spawn(fleet::share_invalidations(current.clone()));
         }
@@ -54,6 +57,11 @@ impl Jobs {
             "cannot apply lifecycle rules",
             |service| service.config.lifecycle.interval,
             |service| async move { lifecycle::apply(&service).await },
+        );
+        jobs.lead(
+            "cannot write a report",
+            |service| service.config.lifecycle.interval,
+            |service| async move { reports::write_all(&service, false).await },
         );
         jobs
     }

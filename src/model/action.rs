@@ -29,6 +29,7 @@ const NAMES: &[&str] = &[
     "s3:PutObjectRetention", "s3:PutObjectTagging", "s3:PutObjectVersionAcl", "s3:PutObjectVersionTagging",
     "s3:PutReplicationConfiguration", "s3:ReplicateDelete", "s3:ReplicateObject", "s3:ReplicateTags",
     "s3:PurgeCache", "s3:RestoreObject", "s3:TagResource", "s3:UntagResource", "s3:UpdateObjectEncryption",
+    "s3express:CreateSession", "s3express:ListAllMyDirectoryBuckets", "s3-object-lambda:WriteGetObjectResponse",
     "sts:AssumeRole", "sts:GetCallerIdentity", "sts:GetSessionToken",
 ];
 

@@ -44,6 +44,13 @@ impl BucketName {
         if valid { Ok(()) } else { Err(Code::InvalidBucketName.error().detail("BucketName", self)) }
     }
 
+    /// The zone in a directory bucket's name, `base--zone--x-s3`.
+    pub fn zone(&self) -> Option<&str> {
+        let rest = self.strip_suffix("--x-s3")?;
+        Self(rest.into()).check_creatable().ok().filter(|()| self.len() <= 63 && !self.contains('.'))?;
+        rest.rsplit_once("--").map(|(_, zone)| zone)
+    }
+
     pub fn shared(&self) -> Arc<str> {
         self.0.clone()
     }

@@ -1,8 +1,12 @@
 //! What is known about an object besides its bytes.
 
+use serde::{Deserialize, Serialize};
+
 use super::acl::Acl;
 use super::checksum::Checksum;
+use super::encryption::Encryption;
 use super::identity::AccountId;
+use super::segments;
 use super::tags::Tags;
 use super::time::Timestamp;
 use super::version::{NULL, Retention};
@@ -51,13 +55,17 @@ impl StoredHeader {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct StorageClass(u8);
 
 impl StorageClass {
     pub const REDUCED_REDUNDANCY: Self = Self(1);
+    pub const INTELLIGENT_TIERING: Self = Self(4);
+    pub const GLACIER: Self = Self(6);
+    pub const DEEP_ARCHIVE: Self = Self(7);
 
-    /// The positions are stored on disk.
+    /// From the warmest to the coldest. The positions are stored on disk.
     const NAMES: [&str; 8] = [
         "STANDARD",
         "REDUCED_REDUNDANCY",
@@ -71,7 +79,6 @@ impl StorageClass {
 
     pub fn parse(name: &str) -> Result<Self> {
         match Self::NAMES.iter().position(|candidate| *candidate == name) {
-            Some(6..) => Err(super::S3Error::not_implemented("Writing to an archive storage class")),
             Some(index) => Ok(Self(index as u8)),
             None => Err(Code::InvalidStorageClass.error().detail("StorageClassRequested", name)),
         }
@@ -86,12 +93,55 @@ impl StorageClass {
         (usize::from(index) < Self::NAMES.len()).then_some(Self(index))
     }
 
+    /// Whether its objects must be restored before they are read.
+    pub fn is_archive(self) -> bool {
+        self >= Self::GLACIER
+    }
+
     pub fn index(self) -> u8 {
         self.0
     }
 
     pub fn name(self) -> &'static str {
         Self::NAMES[usize::from(self.0)]
+    }
+}
+
+impl TryFrom<String> for StorageClass {
+    type Error = super::S3Error;
+
+    fn try_from(name: String) -> Result<Self> {
+        Self::parse(name.trim())
+    }
+}
+
+impl From<StorageClass> for String {
+    fn from(class: StorageClass) -> Self {
+        class.name().to_owned()
+    }
+}
+
+/// Where an object's bytes are, when its file holds none.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tier {
+    /// The class whose backend has them.
+    pub class: StorageClass,
+    pub location: String,
+    pub crc64: [u8; 8],
+}
+
+/// This is a stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum ReplicationStatus {
+    Pending,
+    Completed,
+    Failed,
+    Replica,
+}
+
+impl ReplicationStatus {
+    pub fn name(self) -> &'static str {
+        ["PENDING", "COMPLETED", "FAILED", "REPLICA"][self as usize]
     }
 }
 
@@ -129,6 +179,15 @@ pub struct Attributes {
     pub retention: Option<Retention>,
     /// `None` if one was never set.
     pub legal_hold: Option<bool>,
+    pub encryption: Option<Box<Encryption>>,
+    pub replication: Option<ReplicationStatus>,
+    /// Until when an archived object may be read.
+    pub restored_until: Option<Timestamp>,
+    /// Under intelligent tiering: roughly when it was last read, and the archive class that it has sunk to.
+    pub accessed: Option<Timestamp>,
+    pub sunk_to: Option<StorageClass>,
+    /// For a replica, the version whose id, time and entity tag it keeps. Not stored.
+    pub original: Option<std::sync::Arc<ObjectInfo>>,
     /// Whether someone else has changed the bytes since all this was said.
     pub changed_outside: bool,
     /// How its file is to be made, where it is one. Not stored.
@@ -136,6 +195,11 @@ pub struct Attributes {
 }
 
 impl Attributes {
+    /// The encryption, if it is we who do it.
+    pub fn sealed(&self) -> Option<&Encryption> {
+        self.encryption.as_deref().filter(|encryption| !encryption.wrapped.is_empty())
+    }
+
     /// Takes the headers and user metadata that a copy inherits. A website redirect is not among them.
     pub fn copy_metadata(&mut self, source: &Self) {
         let inherited = |(header, _): &(StoredHeader, String)| *header != StoredHeader::WebsiteRedirect;
@@ -166,10 +230,31 @@ pub struct ObjectInfo {
     pub is_marker: bool,
     /// For a version that is not the latest: a time at or before which it stopped being so. Not stored.
     pub noncurrent_since: Option<Timestamp>,
+    pub tier: Option<Box<Tier>>,
     pub attributes: Attributes,
 }
 
 impl ObjectInfo {
+    /// Whether its backend's bytes are the object's, as they are.
+    pub fn is_plain(&self) -> bool {
+        self.tier.is_none() && self.attributes.sealed().is_none()
+    }
+
+    /// The bytes that it takes, encrypted if it is.
+    pub fn stored_size(&self) -> u64 {
+        match (self.attributes.sealed(), &self.parts[..]) {
+            (None, _) => self.size,
+            (Some(_), []) => segments::stored_size(self.size),
+            (Some(_), parts) => {
+                parts.iter().fold(0, |sum, part| sum.saturating_add(segments::stored_size(part.size)))
+            }
+        }
+    }
+
+    pub fn file_size(&self) -> u64 {
+        if self.tier.is_some() { 0 } else { self.stored_size() }
+    }
+
     pub fn version_id(&self) -> &str {
         self.version.as_deref().unwrap_or(NULL)
     }
@@ -186,6 +271,7 @@ impl ObjectInfo {
             version: None,
             is_marker: false,
             noncurrent_since: None,
+            tier: None,
             attributes,
         }
     }

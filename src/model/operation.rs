@@ -41,6 +41,7 @@ macro_rules! operations {
 
 // A copy shares its route with the write above it, and is told apart by `x-amz-copy-source`.
 // The token service's operations share theirs, and are told apart by the parameter `Action`.
+// A list of configurations follows the row that gets one, and is told apart by having no `id`.
 // A preflight takes any path and query, and is the one operation that is not decided: it grants nothing.
 operations! {
     ListBuckets                     "GET"    Service ""                  "s3:ListAllMyBuckets";
@@ -110,6 +111,38 @@ operations! {
     PutBucketNotificationConfiguration "PUT"    Bucket  "notification"      "s3:PutBucketNotification";
     GetBucketLogging                "GET"    Bucket  "logging"           "s3:GetBucketLogging";
     PutBucketLogging                "PUT"    Bucket  "logging"           "s3:PutBucketLogging";
+    GetBucketEncryption             "GET"    Bucket  "encryption"        "s3:GetEncryptionConfiguration";
+    PutBucketEncryption             "PUT"    Bucket  "encryption"        "s3:PutEncryptionConfiguration";
+    DeleteBucketEncryption          "DELETE" Bucket  "encryption"        "s3:PutEncryptionConfiguration";
+    GetBucketReplication            "GET"    Bucket  "replication"       "s3:GetReplicationConfiguration";
+    PutBucketReplication            "PUT"    Bucket  "replication"       "s3:PutReplicationConfiguration";
+    DeleteBucketReplication         "DELETE" Bucket  "replication"       "s3:PutReplicationConfiguration";
+    GetBucketAnalyticsConfiguration "GET"    Bucket  "analytics"         "s3:GetAnalyticsConfiguration";
+    ListBucketAnalyticsConfigurations "GET"    Bucket  "analytics"         "s3:GetAnalyticsConfiguration";
+    PutBucketAnalyticsConfiguration "PUT"    Bucket  "analytics"         "s3:PutAnalyticsConfiguration";
+    DeleteBucketAnalyticsConfiguration "DELETE" Bucket  "analytics"         "s3:PutAnalyticsConfiguration";
+    GetBucketIntelligentTieringConfiguration "GET"    Bucket  "intelligent-tiering" "s3:GetIntelligentTieringConfiguration";
+    ListBucketIntelligentTieringConfigurations "GET"    Bucket  "intelligent-tiering" "s3:GetIntelligentTieringConfiguration";
+    PutBucketIntelligentTieringConfiguration "PUT"    Bucket  "intelligent-tiering" "s3:PutIntelligentTieringConfiguration";
+    DeleteBucketIntelligentTieringConfiguration "DELETE" Bucket  "intelligent-tiering" "s3:PutIntelligentTieringConfiguration";
+    GetBucketInventoryConfiguration "GET"    Bucket  "inventory"         "s3:GetInventoryConfiguration";
+    ListBucketInventoryConfigurations "GET"    Bucket  "inventory"         "s3:GetInventoryConfiguration";
+    PutBucketInventoryConfiguration "PUT"    Bucket  "inventory"         "s3:PutInventoryConfiguration";
+    DeleteBucketInventoryConfiguration "DELETE" Bucket  "inventory"         "s3:PutInventoryConfiguration";
+    GetBucketMetricsConfiguration   "GET"    Bucket  "metrics"           "s3:GetMetricsConfiguration";
+    ListBucketMetricsConfigurations "GET"    Bucket  "metrics"           "s3:GetMetricsConfiguration";
+    PutBucketMetricsConfiguration   "PUT"    Bucket  "metrics"           "s3:PutMetricsConfiguration";
+    DeleteBucketMetricsConfiguration "DELETE" Bucket  "metrics"           "s3:PutMetricsConfiguration";
+    GetBucketAccelerateConfiguration "GET"    Bucket  "accelerate"        "s3:GetAccelerateConfiguration";
+    PutBucketAccelerateConfiguration "PUT"    Bucket  "accelerate"        "s3:PutAccelerateConfiguration";
+    CreateBucketMetadataTableConfiguration "POST"   Bucket  "metadataTable"     "s3:CreateBucketMetadataTableConfiguration";
+    GetBucketMetadataTableConfiguration "GET"    Bucket  "metadataTable"     "s3:GetBucketMetadataTableConfiguration";
+    DeleteBucketMetadataTableConfiguration "DELETE" Bucket  "metadataTable"     "s3:DeleteBucketMetadataTableConfiguration";
+    RestoreObject                   "POST"   Object  "restore"           "s3:RestoreObject";
+    SelectObjectContent             "POST"   Object  "select"            "s3:GetObject";
+    CreateSession                   "GET"    Bucket  "session"           "s3express:CreateSession";
+    ListDirectoryBuckets            "GET"    Service ""                  "s3express:ListAllMyDirectoryBuckets";
+    WriteGetObjectResponse          "POST"   Service ""                  "s3-object-lambda:WriteGetObjectResponse";
     PreflightRequest                "OPTIONS" Bucket  ""                  "s3:GetBucketCORS";
     PurgeCache                      "POST"   Bucket  "purge"             "s3:PurgeCache";
     AssumeRole                      "POST"   Service ""                  "sts:AssumeRole";
@@ -126,21 +159,11 @@ impl Op {
 /// Subresources of S3 that no row serves.
 const UNBUILT_SUBRESOURCES: &[&str] = &[
     "abac",
-    "accelerate",
-    "analytics",
-    "encryption",
-    "intelligent-tiering",
-    "inventory",
+    "annotation",
     "metadataConfiguration",
     "metadataInventoryTable",
     "metadataJournalTable",
-    "metadataTable",
-    "metrics",
     "renameObject",
-    "replication",
-    "restore",
-    "select",
-    "session",
 ];
 
 /// Whether a query parameter names one of S3's subresources, served here or not.

@@ -30,4 +30,6 @@ pub struct Provenance {
     pub client: Option<IpAddr>,
     /// Whether the request was a POST form.
     pub posted: bool,
+    /// Whether it is a replica or a report that the gateway delivers, which is replicated no further.
+    pub delivered: bool,
 }

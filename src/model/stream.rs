@@ -41,6 +41,14 @@ impl ByteStream for Bytes {
     }
 }
 
+/// Bytes from another task, which must say when they have ended.
+#[async_trait]
+impl ByteStream for tokio::sync::mpsc::Receiver<Result<Option<Bytes>>> {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        self.recv().await.unwrap_or_else(|| Err(S3Error::internal("the body's source broke off")))
+    }
+}
+
 /// Reads a whole body of at most `limit` bytes.
 pub async fn collect(stream: &mut dyn ByteStream, limit: usize) -> Result<Vec<u8>> {
     let (mut body, mut hold) = (Vec::new(), Hold::default());

@@ -10,7 +10,7 @@ use crate::model::action::Action;
 use crate::model::cache::CacheStatus;
 use crate::model::identity::AccountId;
 use crate::model::multipart::PendingUpload;
-use crate::model::operation::Op;
+
 use crate::model::provenance::{Provenance, RequestId};
 use crate::model::tags::Tags;
 use crate::model::version::VersionId;
@@ -39,6 +39,8 @@ pub struct Trace {
     /// Who pays, and whether that is not the bucket's owner. Set by the first decision that allows.
     pub charge: OnceLock<(AccountId, bool)>,
     pub cache: OnceLock<CacheStatus>,
+    /// The object's tags, where a metrics configuration may ask for them.
+    pub tags: OnceLock<Tags>,
     /// The size and the version of the object that was read, written or deleted.
     pub object: OnceLock<(Option<u64>, Option<String>)>,
     /// Other keys that the request acted on, for the access log.
@@ -134,7 +136,7 @@ impl<'a> Requester<'a> {
             Some(Value::Address(address)) => Some(address),
             _ => None,
         };
-        permit.provenance = Provenance { id: Some(self.id), client, posted: false };
+        permit.provenance = Provenance { id: Some(self.id), client, ..Provenance::default() };
         self.charge(&question, &decision);
         Ok(permit)
     }
@@ -202,7 +204,12 @@ impl<'a> Requester<'a> {
         self.decide(action, &bucket, Subject::Nothing)
     }
 
-    async fn locate(&self, bucket: &BucketName, key: &ObjectKey, version: Option<&str>) -> Result<Place> {
+    pub(super) async fn locate(
+        &self,
+        bucket: &BucketName,
+        key: &ObjectKey,
+        version: Option<&str>,
+    ) -> Result<Place> {
         let version = version.map(VersionId::new).transpose()?;
         Ok(Place { bucket: self.service.resolve(self.catalog, bucket).await?, key: key.clone(), version })
     }
@@ -252,6 +259,9 @@ impl<'a> Requester<'a> {
         }
         let opened = match backend.open(&id, want).await {
             Ok(Some(object)) => {
+                if !place.bucket.settings.metrics.is_empty() {
+                    self.trace.tags.get_or_init(|| object.info.attributes.tags.clone());
+                }
                 return Ok((self.decide(action, &place, Subject::Object(&object.info.attributes))?, object));
             }
             // An upstream answers a HEAD alike for a missing key and a missing bucket.
@@ -333,41 +343,6 @@ impl<'a> Requester<'a> {
             Requester { facts: &facts, ..*self }.decide(action, &place, Subject::Upload(found.initiator))?;
         drop(tagged);
         Ok((permit, Ok(found)))
-    }
-
-    /// Whether an action would be allowed, and by which rule. An object that exists lends its ACL and tags.
-    pub async fn explain(
-        &self,
-        action: Action,
-        bucket: Option<BucketName>,
-        key: Option<ObjectKey>,
-    ) -> Result<(bool, String)> {
-        let tell = |question: Question<'_>| {
-            let decision = access::decide(&question);
-            Ok((decision.is_allowed(), decision.reason.to_string()))
-        };
-        let on_account = [Op::ListBuckets, Op::CreateBucket].iter().any(|op| op.row().action == action);
-        let Some(name) = bucket.as_ref().filter(|_| !on_account) else {
-            return tell(self.question(action, &bucket, Subject::Nothing));
-        };
-        let Some(key) = key else {
-            return tell(self.question(
-                action,
-                &self.service.resolve(self.catalog, name).await?,
-                Subject::Nothing,
-            ));
-        };
-        let place = self.locate(name, &key, None).await?;
-        let (backend, id) = self.service.locate(&place)?;
-        let object = match backend.open(&id, Want { tags: true, ..Want::default() }).await {
-            Err(error) if error.code() == Code::NoSuchBucket => None,
-            opened => opened?.filter(|_| ![Action::PUT_OBJECT, Action::DELETE_OBJECT].contains(&action)),
-        };
-        tell(self.question(
-            action,
-            &place,
-            object.as_ref().map_or(Subject::Nothing, |object| Subject::Object(&object.info.attributes)),
-        ))
     }
 
     /// Anyone may learn that a bucket does not exist.

@@ -38,6 +38,21 @@ pub async fn list(
     Ok(all)
 }
 
+/// Every bucket that is a directory, whoever owns it.
+pub async fn in_directories(service: &Service) -> Result<Vec<Arc<Bucket>>> {
+    let (catalog, mut all) = (service.catalog.snapshot(), Vec::new());
+    for (name, backend) in service.config.backends.iter().filter(|(_, backend)| !backend.is_remote()) {
+        let owners: std::collections::BTreeSet<_> =
+            catalog.buckets().map(|bucket| bucket.owner).chain([backend.owner]).collect();
+        for owner in owners {
+            all.extend(
+                in_backend(service, &catalog, name, owner).await?.into_iter().map(|listed| listed.bucket),
+            );
+        }
+    }
+    Ok(all)
+}
+
 /// An account's buckets in one backend, which is asked only if it can have any.
 async fn in_backend(
     service: &Service,
@@ -81,6 +96,7 @@ pub struct NewBucket {
     /// The backend that it is to be in.
     pub placement: Option<String>,
     pub locked: bool,
+    pub is_directory: bool,
     pub acl: Option<AclRequest>,
     pub ownership: Option<Ownership>,
     pub tags: Tags,
@@ -91,11 +107,22 @@ impl NewBucket {
         let acl = self.acl.and_then(|request| request.expand(owner, owner));
         let mut settings =
             BucketSettings { location: self.location, tags: self.tags, acl, ..BucketSettings::new(defaults) };
+        if self.is_directory {
+            (settings.is_directory, settings.public_access_block) =
+                (true, Some(crate::model::acl::PublicAccessBlock::ALL));
+        }
         if self.locked {
             (settings.versioning, settings.object_lock) =
                 (Some(Versioning::Enabled), Some(ObjectLockConfiguration::default()));
         }
-        settings::set_ownership_in(&mut settings, owner, self.ownership.or(defaults.object_ownership))?;
+        settings::set_ownership_in(
+            &mut settings,
+            owner,
+            self.is_directory
+                .then_some(Ownership::BucketOwnerEnforced)
+                .or(self.ownership)
+                .or(defaults.object_ownership),
+        )?;
         if settings.uses_acls() {
             settings::allowed_acl(&settings, settings.acl.clone())?;
         }
@@ -131,12 +158,14 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
             return Ok(());
         }
         Some(_) => return Err(Code::BucketAlreadyOwnedByYou.error().detail("BucketName", name)),
+        None if settings.is_directory => drop(name.zone().ok_or(Code::InvalidBucketName)?),
         None => name.check_creatable()?,
     }
     let backend_name = placement.or(config.default_backend.as_ref());
     let backend_name = backend_name
         .ok_or_else(|| Code::AccessDenied.with("No default backend is configured for new buckets."))?;
-    let reserved = catalog.bucket(name).is_some_and(|bucket| bucket.origin == Origin::Configured);
+    let reserved = catalog.bucket(name).is_some_and(|bucket| bucket.origin == Origin::Configured)
+        || config.transforms.contains_key(name);
     let bucket =
         catalog.found(config, name, backend_name).filter(|_| !reserved).ok_or(Code::BucketAlreadyExists)?;
     if bucket.read_only {

@@ -1,6 +1,7 @@
 //! Copying an object, or a range of one into a part.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::object::NewObject;
 use super::{Service, limits, multipart, notify, object};
@@ -12,22 +13,28 @@ use crate::model::multipart::{MAX_PUT_SIZE, Part, PendingUpload};
 use crate::model::object::ObjectInfo;
 use crate::model::settings::notification::Event;
 
+use crate::model::encryption::Key;
 use crate::model::time::Timestamp;
 use crate::model::upload::{Claims, Upload};
 use crate::model::{Code, Result};
 
 /// An object that the caller may read and that meets the request's conditions.
 pub struct Source {
-    pub place: Place,
+    pub place: Permit<Place>,
     pub object: Object,
+    customer_key: Option<Key>,
 }
 
 impl Source {
-    pub fn new((permit, object): (Permit<Place>, Object), conditions: &ReadConditions) -> Result<Self> {
+    pub fn new(
+        (permit, object): (Permit<Place>, Object),
+        conditions: &ReadConditions,
+        customer_key: Option<Key>,
+    ) -> Result<Self> {
         if !conditions.evaluate(&object.info)? {
             return Err(Code::PreconditionFailed.into());
         }
-        Ok(Self { place: Place::clone(&permit), object })
+        Ok(Self { place: permit, object, customer_key })
     }
 
     fn check_length(range: &Range<u64>) -> Result<Option<u64>> {
@@ -45,7 +52,7 @@ impl Source {
         service
             .locate(&self.place)
             .ok()
-            .filter(|_| self.place.bucket.backend == target.bucket.backend)
+            .filter(|_| self.place.bucket.backend == target.bucket.backend && self.customer_key.is_none())
             .map(|(_, id)| id)
     }
 }
@@ -61,19 +68,20 @@ pub struct CopyRequest {
 }
 
 pub async fn object(
-    service: &Service,
+    service: &Arc<Service>,
     permit: &Permit<Place>,
     source: Source,
     request: CopyRequest,
 ) -> Result<ObjectInfo> {
     notify::check_room(service, permit, &[Event::Copy])?;
     let _reservation = limits::reserve(service, permit, Some(source.object.info.size), true).await?;
-    let info = duplicate(service, permit, source, request).await?;
+    let info =
+        super::tiering::replacing(service, permit, duplicate(service, permit, source, request)).await?;
     notify::emit(service, permit, Event::Copy, Some(&info), None).map(|()| info)
 }
 
 async fn duplicate(
-    service: &Service,
+    service: &Arc<Service>,
     permit: &Permit<Place>,
     source: Source,
     request: CopyRequest,
@@ -83,7 +91,7 @@ async fn duplicate(
     if !request.replace_metadata {
         new.attributes.copy_metadata(&original.attributes);
     }
-    let attributes = object::adopt(permit, new)?;
+    let attributes = object::adopt(service, permit, new).await?;
     let (backend, id) = service.locate(permit)?;
     let algorithm = request.algorithm.or(original.checksum.map(|checksum| checksum.algorithm));
 
@@ -97,7 +105,9 @@ async fn duplicate(
             ));
         }
         // Tools set times and types this way, so the file is left alone and only its record changes.
-        if request.algorithm.is_none() && id.versioning.is_none() {
+        let stays = original.is_plain() && attributes.sealed().is_none() && source.customer_key.is_none();
+        if request.algorithm.is_none() && id.versioning.is_none() && stays {
+            super::tiering::check_readable(&permit.bucket, &original.attributes)?;
             request.conditions.check(Some(&original))?;
             let change = move |info: &mut ObjectInfo| {
                 (info.attributes, info.modified) = (attributes, Timestamp::now());
@@ -120,13 +130,15 @@ async fn duplicate(
     {
         return Ok(copy);
     }
-    let mut bytes = source.object.content.read(0..original.size);
+    let mut bytes =
+        object::bytes(service, &source.place, source.object, 0..original.size, source.customer_key.as_ref())
+            .await?;
     let mut body = Upload::new(&mut *bytes, Claims { length, algorithm, ..Claims::default() })?;
     backend.put(&id, &mut body, attributes, request.conditions).await
 }
 
 pub async fn part(
-    service: &Service,
+    service: &Arc<Service>,
     permit: &Permit<Place>,
     source: Source,
     upload: &PendingUpload,
@@ -142,7 +154,9 @@ pub async fn part(
     }
     let (length, (backend, id)) = (Source::check_length(&range)?, service.locate(permit)?);
     let _reservation = limits::reserve(service, permit, length, false).await?;
-    if let Some(from) = source.beside(service, permit)
+    if let Some(from) = source
+        .beside(service, permit)
+        .filter(|_| upload.attributes.encryption.as_ref().is_none_or(|how| how.key.is_none()))
         && let Some(part) = backend
             .copy_part(
                 Copied { id: &from, info: &source.object.info, algorithm: None },
@@ -155,7 +169,8 @@ pub async fn part(
     {
         return Ok(part);
     }
-    let mut bytes = source.object.content.read(range);
+    let mut bytes =
+        object::bytes(service, &source.place, source.object, range, source.customer_key.as_ref()).await?;
     multipart::store_part(
         service,
         permit,

@@ -1,15 +1,15 @@
-//! The log delivery service, as a caller.
+//! The gateway as a caller: delivering logs as the logging service, and replicas and reports as a bucket's owner.
 
 use std::sync::Arc;
 
 use super::{Requester, Service, Trace};
 use crate::access::{LOG_DELIVERY, Permit, Place, RequestFacts};
-use crate::catalog::Bucket;
+use crate::catalog::{Bucket, Identity};
 use crate::model::action::Action;
 use crate::model::provenance::RequestId;
 use crate::model::settings::logging::{DateSource, Logging};
 use crate::model::time::Timestamp;
-use crate::model::{BucketName, ObjectKey, Result};
+use crate::model::{BucketName, Code, ObjectKey, Result};
 use crate::policy::{Facts, Key, Value};
 
 struct Delivery(Vec<(Key, String)>);
@@ -49,16 +49,9 @@ pub async fn permit(
         time.strftime("%Y-%m-%d-%H-%M-%S"),
         id.as_str()
     );
-    let facts = [
-        (Key::SourceArn, format!("arn:aws:s3:::{source}")),
-        (Key::SourceAccount, bucket.owner.to_string()),
-        (Key::PrincipalIsService, "true".to_owned()),
-        // The delivery crosses no network.
-        (Key::SecureTransport, "true".to_owned()),
-        (Key::CurrentTime, format!("{now:.0}")),
-        (Key::EpochTime, now.as_second().to_string()),
-    ];
-    let (facts, trace, owner) = (&Delivery(facts.into()), &Trace::default(), bucket.owner.to_string());
+
+    let (facts, trace, owner) =
+        (&Delivery(facts_from(bucket, true)), &Trace::default(), bucket.owner.to_string());
     let requester = Requester {
         service,
         catalog: &catalog,
@@ -72,4 +65,44 @@ pub async fn permit(
     requester
         .place(Action::PUT_OBJECT, &BucketName::new(&logging.target)?, &ObjectKey::new(&key)?, None)
         .await
+}
+
+fn facts_from(source: &Bucket, is_service: bool) -> Vec<(Key, String)> {
+    let now = Timestamp::now();
+    vec![
+        (Key::SourceArn, format!("arn:aws:s3:::{}", source.name)),
+        (Key::SourceAccount, source.owner.to_string()),
+        (Key::PrincipalIsService, is_service.to_string()),
+        // The delivery crosses no network.
+        (Key::SecureTransport, "true".to_owned()),
+        (Key::CurrentTime, format!("{now:.0}")),
+        (Key::EpochTime, now.as_second().to_string()),
+    ]
+}
+
+/// Admits an action in another bucket, which may have to be a certain account's, as the root of the owner of `source`.
+pub async fn as_owner(
+    service: &Arc<Service>,
+    source: &Bucket,
+    action: Action,
+    (bucket, expected_owner): (&BucketName, Option<&str>),
+    key: &str,
+) -> Result<Permit<Place>> {
+    let catalog = service.catalog.snapshot();
+    let owner =
+        Arc::new(Identity::root(catalog.directory.account(source.owner).ok_or(Code::AccessDenied)?.clone()));
+    let (facts, trace) = (&facts_from(source, false), &Trace::default());
+    let requester = Requester {
+        service,
+        catalog: &catalog,
+        id: RequestId::next(),
+        identity: Some(&owner),
+        facts,
+        offers_to_pay: false,
+        expected_owner,
+        trace,
+    };
+    let mut permit = requester.place(action, bucket, &ObjectKey::new(key)?, None).await?;
+    permit.provenance.delivered = true;
+    Ok(permit)
 }

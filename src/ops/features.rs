@@ -1,15 +1,17 @@
-//! Setting the configurations that need more than their own shape checked: lifecycle, logging, notifications, payer.
+//! Setting the configurations that need more than their own shape checked: lifecycle, logging, notifications,
+//! payer, acceleration, and those that go by ids.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Service, delivery, settings};
 use crate::access::Permit;
-use crate::catalog::Bucket;
+use crate::catalog::{Bucket, BucketSettings};
 use crate::events;
-use crate::model::settings::Status;
 use crate::model::settings::lifecycle::Lifecycle;
 use crate::model::settings::logging::Logging;
 use crate::model::settings::notification::Notifications;
+use crate::model::settings::{Acceleration, Named, Status};
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, Code, Result, S3Error};
 
@@ -19,6 +21,9 @@ pub async fn set_lifecycle(
     mut lifecycle: Option<Lifecycle>,
 ) -> Result<()> {
     lifecycle.iter_mut().try_for_each(Lifecycle::check)?;
+    if lifecycle.as_ref().is_some_and(Lifecycle::has_transitions) {
+        super::tiering::require_own_files(permit)?;
+    }
     settings::update(service, permit, |settings| {
         if lifecycle.is_some() && settings.mfa_delete == Some(Status::Enabled) {
             return Err(
@@ -110,4 +115,47 @@ pub async fn set_notifications(
     let Some(id) = permit.provenance.id.filter(|_| test && !queues.is_empty()) else { return Ok(None) };
     queues.iter().try_for_each(|queue| queue.push(&events::test_message(&permit.name, id)))?;
     Ok(Some(id.as_str().to_owned()))
+}
+
+/// Turns the cache on or off for a bucket.
+pub async fn set_acceleration(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    state: Acceleration,
+) -> Result<()> {
+    settings::set(service, permit, move |settings| settings.accelerate = Some(state)).await
+}
+
+/// Where a bucket keeps its configurations of one kind.
+pub type Shelf<T> = fn(&mut BucketSettings) -> &mut BTreeMap<String, T>;
+
+/// Sets or removes the configuration with this id.
+pub async fn set_named<T: Named>(
+    service: &Service,
+    permit: &Permit<Arc<Bucket>>,
+    shelf: Shelf<T>,
+    id: String,
+    wanted: Option<T>,
+) -> Result<()> {
+    const MAX_CONFIGURATIONS: usize = 1000;
+    let legal =
+        (1..=64).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b));
+    if !legal || wanted.as_ref().is_some_and(|wanted| wanted.id() != id) {
+        return Err(S3Error::invalid_argument(
+            "id",
+            &id,
+            "The id is up to 64 letters, digits and `._-`, and is the configuration's own.",
+        ));
+    }
+    wanted.iter().try_for_each(T::check)?;
+    settings::update(service, permit, move |settings| {
+        let all = shelf(settings);
+        match (all.remove(&id), wanted) {
+            (None, None) => return Err(Code::NoSuchConfiguration.into()),
+            (_, Some(_)) if all.len() >= MAX_CONFIGURATIONS => return Err(Code::TooManyConfigurations.into()),
+            (_, wanted) => all.extend(wanted.map(|wanted| (id, wanted))),
+        }
+        Ok(())
+    })
+    .await
 }

@@ -16,7 +16,7 @@ use crate::model::identity::AccountId;
 use crate::model::listing::ListQuery;
 use crate::model::multipart::MAX_PARTS;
 use crate::model::upload::Allowance;
-use crate::model::version::VersionId;
+
 use crate::model::{BucketName, Code, Result};
 
 /// How long a count stands before the bucket is counted again, for the sake of what others change.
@@ -177,17 +177,14 @@ impl Meter {
 /// Every version, and every part of an unfinished upload.
 async fn count(service: &Service, bucket: &Bucket) -> Result<Amount> {
     let (backend, mut total) = (service.backend(bucket)?, Amount::default());
-    let (mut query, mut version) = (ListQuery { limit: ListQuery::MAX_LIMIT, ..ListQuery::default() }, None);
-    loop {
-        let page = backend.versions().list(&bucket.source, &query, version.as_ref()).await?;
-        for (_, info) in page.entries.iter().filter(|(_, info)| !info.is_marker) {
+    let mut walk = super::list::Walk::new("", true);
+    while let Some(page) = walk.next(service, bucket).await? {
+        for (_, info) in page.iter().filter(|(_, info)| !info.is_marker) {
             total = Amount { bytes: total.bytes + info.size, objects: total.objects + 1 };
         }
-        let Some((key, last)) = page.next_marker().zip(page.resume_entry()) else { break };
-        (query.after, version) = (key.to_owned(), Some(VersionId::new(last.version_id())?));
     }
-    let mut upload: Option<String> = None;
-    query.after.clear();
+    let (mut query, mut upload) =
+        (ListQuery { limit: ListQuery::MAX_LIMIT, ..ListQuery::default() }, None::<String>);
     loop {
         let page = backend.uploads().list(&bucket.source, &query, upload.as_deref()).await?;
         for (_, pending) in &page.entries {

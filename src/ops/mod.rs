@@ -4,17 +4,25 @@ mod admit;
 pub mod bucket;
 pub mod copy;
 pub mod delivery;
+pub mod encryption;
+pub mod explain;
 pub mod features;
+pub mod journal;
 mod limits;
 pub mod list;
 pub mod multipart;
 mod notify;
 pub mod object;
+pub mod replication;
 mod resolve;
+#[cfg(feature = "select")]
+pub mod select;
 pub mod settings;
 pub mod sts;
+pub mod tiering;
 pub mod torrent;
 pub mod versioning;
+pub mod work;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,11 +37,11 @@ use crate::backend::s3::S3;
 use crate::backend::{Backend, ObjectId};
 use crate::catalog::{Bucket, Catalog};
 use crate::config::{Config, Storage};
-use crate::events::Events;
-use crate::model::{Code, Result};
+use crate::events::{Events, Poster};
+use crate::model::{BucketName, Code, Result};
 use crate::record::metrics;
 
-/// A backend, and the cache around it if any of its buckets is cached.
+/// A backend, and the cache around it.
 struct Mounted {
     plain: Arc<dyn Backend>,
     cached: Option<Cached>,
@@ -46,6 +54,9 @@ pub struct Service {
     pub cache: Option<Arc<Store>>,
     pub events: Events,
     pub limits: Limits,
+    pub work: Arc<work::Work>,
+    /// The webhook of each transform.
+    pub webhooks: BTreeMap<BucketName, Poster>,
     pub torrents: Option<Arc<torrent::Torrents>>,
     backends: BTreeMap<Arc<str>, Mounted>,
     locations: Locations,
@@ -57,8 +68,14 @@ impl Service {
         let config = Arc::new(config);
         let cache = match (previous.and_then(|previous| previous.cache.clone()), &config.cache) {
             (Some(store), Some(settings)) if store.settings == *settings => Some(store),
-            (Some(_), _) => return Err("[cache] changes only at a restart".into()),
-            (None, settings) => settings
+            (Some(store), _)
+                if store.settings.disk.is_some()
+                    || previous
+                        .is_some_and(|old| old.catalog.snapshot().buckets().any(|bucket| bucket.cached)) =>
+            {
+                return Err("[cache] changes only at a restart".into());
+            }
+            (_, settings) => settings
                 .clone()
                 .map(Store::open)
                 .transpose()
@@ -83,13 +100,9 @@ impl Service {
                 Storage::Posix(settings) => settings.root.to_string_lossy().into(),
                 Storage::S3(settings) => format!("{name} {}", settings.endpoint).into(),
             };
-            let shared = config
-                .buckets
-                .values()
-                .filter(|bucket| bucket.cache && bucket.backend == *name && config.database.is_some());
-            let cached = cache.clone().map(|store| {
-                Cached::new(place, plain.clone(), store, shared.map(|bucket| bucket.source.clone()).collect())
-            });
+            let cached = cache
+                .clone()
+                .map(|store| Cached::new(place, plain.clone(), store, config.database.is_some()));
             backends.insert(name.clone(), Mounted { plain, cached });
         }
         let catalog = Catalog::open(config.clone(), previous.map(|previous| &*previous.catalog));
@@ -100,7 +113,26 @@ impl Service {
         let torrents = config
             .torrent
             .map(|settings| kept.unwrap_or_else(|| Arc::new(torrent::Torrents::new(&settings))));
-        Ok(Self { config, torrents, events, limits, catalog, cache, backends, locations: Locations::new() })
+        let work = previous.map_or_else(
+            || Arc::new(work::Work::new(config.state.join("queues"))),
+            |previous| previous.work.clone(),
+        );
+        let webhooks = config
+            .transforms
+            .iter()
+            .map(|(name, transform)| Ok((name.clone(), Poster::new(&transform.webhook, transform.timeout)?)));
+        Ok(Self {
+            webhooks: webhooks.collect::<Result<_, String>>()?,
+            config,
+            work,
+            torrents,
+            events,
+            limits,
+            catalog,
+            cache,
+            backends,
+            locations: Locations::new(),
+        })
     }
 
     /// Opens a service for a command that only looks, leaving the cache and the queues to the gateway.
@@ -132,10 +164,14 @@ impl Service {
         self.backends.get(&bucket.backend).ok_or_else(|| Code::NoSuchBucket.into())
     }
 
-    /// Every write goes through the cache, since another bucket may cache the same source.
+    /// A write goes through the cache also where it is another bucket that caches the same source.
     fn backend(&self, bucket: &Bucket) -> Result<&dyn Backend> {
         let mounted = self.mounted(bucket)?;
-        Ok(mounted.cached.as_ref().map_or(&*mounted.plain, |cached| cached))
+        Ok(mounted
+            .cached
+            .as_ref()
+            .filter(|_| self.catalog.may_be_cached(bucket))
+            .map_or(&*mounted.plain, |cached| cached))
     }
 
     fn locate(&self, place: &Place) -> Result<(&dyn Backend, ObjectId)> {

@@ -11,6 +11,7 @@ use crate::backend::Want;
 use crate::catalog::Bucket;
 use crate::model::checksum::{Algorithm, Checksum, ChecksumType};
 use crate::model::condition::WriteConditions;
+use crate::model::encryption::Key;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{MAX_PARTS, MIN_PART_SIZE, Part, PendingUpload};
 use crate::model::object::{Attributes, ObjectInfo, PartSummary};
@@ -46,7 +47,7 @@ pub async fn create(
     };
     let (backend, id) = service.locate(permit)?;
     let (attributes, initiator) =
-        (object::adopt(permit, new)?, permit.caller().map(|caller| caller.account.id));
+        (object::adopt(service, permit, new).await?, permit.caller().map(|caller| caller.account.id));
     let upload = PendingUpload {
         id: String::new(),
         key: id.key,
@@ -57,6 +58,17 @@ pub async fn create(
         context,
     };
     Ok(PendingUpload { id: backend.uploads().create(&id.bucket, upload.clone()).await?, ..upload })
+}
+
+/// Readies an upload for a part, which must bring the customer's key if the upload began with one.
+pub fn unlock(
+    service: &Service,
+    mut upload: PendingUpload,
+    customer_key: Option<&Key>,
+) -> Result<PendingUpload> {
+    let key = super::encryption::unlock(service, &upload.attributes, customer_key)?;
+    upload.attributes.encryption.iter_mut().for_each(|encryption| encryption.key.clone_from(&key));
+    Ok(upload)
 }
 
 pub async fn put_part(
@@ -211,7 +223,12 @@ pub async fn complete(
     object::precheck(service, permit, &request.conditions).await?;
     notify::check_room(service, permit, &[Event::CompleteMultipartUpload])?;
     let _reservation = limits::reserve(service, permit, Some(0), true).await?;
-    let info = backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions).await?;
+    let info = super::tiering::replacing(
+        service,
+        permit,
+        backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions),
+    )
+    .await?;
     notify::emit(service, permit, Event::CompleteMultipartUpload, Some(&info), None).map(|()| info)
 }
 

@@ -1,11 +1,12 @@
-//! Telling a bucket's targets what happened to its objects.
+//! Telling a bucket's targets, its journal and its queues what happened to its objects.
 
 use std::sync::{Arc, LazyLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::Service;
+use super::work::Task;
+use super::{Service, journal, replication, tiering};
 use crate::access::{Permit, Place};
 use crate::events::Occurrence;
 use crate::model::object::ObjectInfo;
@@ -15,6 +16,9 @@ use crate::model::{BucketName, Code, ETag, ObjectKey, Result, S3Error};
 
 /// Refuses a change while an event that it would cause has no room to wait, so that none is ever dropped.
 pub(super) fn check_room(service: &Service, place: &Place, events: &[Event]) -> Result<()> {
+    if place.bucket.settings.replication.is_some() || place.bucket.settings.journal.is_some() {
+        service.work.check_room(&place.bucket.name)?;
+    }
     let Some(notifications) = &place.bucket.settings.notifications else { return Ok(()) };
     let rules = events.iter().flat_map(|event| notifications.matching(*event, &place.key));
     if rules
@@ -37,6 +41,7 @@ pub(super) fn emit(
     version: Option<&str>,
 ) -> Result<()> {
     let bucket = &permit.bucket;
+    leave_tasks(service, permit, event, info, version)?;
     for rule in bucket
         .settings
         .notifications
@@ -58,6 +63,39 @@ pub(super) fn emit(
             provenance: permit.provenance,
         };
         queue.push(&occurrence.to_json()?)?;
+    }
+    Ok(())
+}
+
+fn leave_tasks(
+    service: &Service,
+    permit: &Permit<Place>,
+    event: Event,
+    info: Option<&ObjectInfo>,
+    version: Option<&str>,
+) -> Result<()> {
+    let (bucket, key) = (&permit.bucket, || permit.key.to_string());
+    let push = |task| service.work.push(&bucket.name, &task);
+    let made = matches!(event, Event::Put | Event::Post | Event::Copy | Event::CompleteMultipartUpload);
+    let replicates = !permit.provenance.delivered
+        && !replication::rules(permit, info.map(|info| &info.attributes)).is_empty();
+    match (event, info.map(ObjectInfo::version_id)) {
+        (_, Some(version)) if replicates && made => {
+            push(Task::Replicate { key: key(), version: version.to_owned() })?
+        }
+        (Event::TagsPut | Event::TagsDeleted, Some(version)) if replicates => {
+            push(Task::ReplicateTags { key: key(), version: version.to_owned() })?
+        }
+        (Event::DeleteMarkerCreated, _) if replicates => push(Task::ReplicateMarker { key: key() })?,
+        _ => {}
+    }
+    if let Some(info) = info.filter(|info| made && !tiering::is_settled(service, bucket, info)) {
+        push(Task::Settle { key: key(), version: info.version_id().to_owned() })?;
+    }
+    if bucket.settings.journal.is_some()
+        && let Some(row) = journal::row(permit, event, info, version)
+    {
+        push(Task::Journal(row))?;
     }
     Ok(())
 }

@@ -3,15 +3,18 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Service, limits, notify, versioning};
+use super::{Service, encryption, limits, notify, replication, tiering, versioning};
 use crate::access::{Permit, Place};
 use crate::backend::{Extent, Object, Want};
 use crate::model::acl::AclRequest;
 use crate::model::checksum::{Checksum, ChecksumType};
 use crate::model::condition::{ByteRange, ReadConditions, WriteConditions, if_range_holds};
+use crate::model::encryption::Key;
 use crate::model::object::{
-    Attributes, DEFAULT_CONTENT_TYPE, FileOwnership, ObjectInfo, StorageClass, StoredHeader,
+    Attributes, DEFAULT_CONTENT_TYPE, FileOwnership, ObjectInfo, ReplicationStatus, StorageClass,
+    StoredHeader,
 };
+use crate::model::segments::{Decryptor, Segments};
 use crate::model::settings::Status;
 use crate::model::settings::notification::Event;
 use crate::model::stream::ByteStream;
@@ -57,14 +60,28 @@ pub struct Download {
     pub body: Box<dyn ByteStream>,
 }
 
-pub fn read(
+/// What a read asks for besides its object.
+pub struct Asked<'a> {
+    pub conditions: &'a ReadConditions,
+    pub selection: &'a Selection,
+    pub customer_key: Option<&'a Key>,
+    pub head_only: bool,
+}
+
+pub async fn read(
     service: &Arc<Service>,
     permit: &Permit<Place>,
-    object: Object,
-    conditions: &ReadConditions,
-    selection: &Selection,
+    mut object: Object,
+    Asked { conditions, selection, customer_key, head_only }: Asked<'_>,
 ) -> Result<Reading> {
-    let info = object.info;
+    let (info, part) = (object.info.clone(), object.part.take());
+    let is_simple = customer_key.is_none()
+        && info.attributes.encryption.is_none()
+        && info.tier.is_none()
+        && info.attributes.storage_class < StorageClass::INTELLIGENT_TIERING;
+    if !is_simple {
+        encryption::unlock(service, &info.attributes, customer_key)?;
+    }
     if !conditions.evaluate(&info)? {
         return Ok(Reading::NotModified(info));
     }
@@ -76,7 +93,7 @@ pub fn read(
             (Some(range.clone()), info.checksum.filter(|_| range == (0..info.size)))
         }
         Selection::Whole | Selection::Range(..) => (None, info.checksum),
-        Selection::Part(_) if let Some(part) = &object.part => (Some(part.range.clone()), part.checksum),
+        Selection::Part(_) if let Some(part) = &part => (Some(part.range.clone()), part.checksum),
         Selection::Part(1) if info.parts.is_empty() => (Some(0..info.size), info.checksum),
         Selection::Part(number) => {
             let index = usize::from(*number) - 1;
@@ -88,9 +105,18 @@ pub fn read(
             (Some(start..start + part.size), part.checksum)
         }
     };
-    let mut body = object.content.read(range.clone().unwrap_or(0..info.size));
+    let wanted = range.clone().unwrap_or(0..info.size);
+    let mut body = if is_simple || head_only {
+        object.content.read(wanted)
+    } else {
+        Box::pin(bytes(service, permit, object, wanted, customer_key)).await?
+    };
     let reduced = info.attributes.storage_class == StorageClass::REDUCED_REDUNDANCY && !permit.bucket.remote;
-    if reduced && range.is_none() && info.etag.md5().is_some_and(|md5| ETag::from_md5(&md5) == info.etag) {
+    if reduced
+        && is_simple
+        && range.is_none()
+        && info.etag.md5().is_some_and(|md5| ETag::from_md5(&md5) == info.etag)
+    {
         let (service, permit) = (service.clone(), permit.clone());
         body = Box::new(notify::Verified {
             service,
@@ -105,21 +131,49 @@ pub fn read(
     Ok(Reading::Content(Download {
         range: range.filter(|range| !range.is_empty()),
         checksum,
-        checksum_type: info.checksum.map(|checksum| checksum.kind()).or_else(|| object.part.as_ref()?.kind),
-        parts: object.part.map_or(info.parts.len(), |part| part.count),
+        checksum_type: info.checksum.map(|checksum| checksum.kind()).or_else(|| part.as_ref()?.kind),
+        parts: part.map_or(info.parts.len(), |part| part.count),
         body,
         info,
     }))
 }
 
-/// A range of an object, for a reader that is not a GET.
+/// A range of an object's own bytes, for a client.
 pub async fn bytes(
-    _: &Arc<Service>,
-    _: &Permit<Place>,
+    service: &Arc<Service>,
+    permit: &Permit<Place>,
     object: Object,
     range: Range<u64>,
+    customer_key: Option<&Key>,
 ) -> Result<Box<dyn ByteStream>> {
-    Ok(object.content.read(range))
+    tiering::check_readable(&permit.bucket, &object.info.attributes)?;
+    tiering::touch(service, permit, &object.info);
+    stored_bytes(service, permit, object, range, customer_key).await
+}
+
+/// The same, wherever they are and however they are encrypted, and even if they are archived.
+pub(super) async fn stored_bytes(
+    service: &Service,
+    permit: &Permit<Place>,
+    object: Object,
+    range: Range<u64>,
+    customer_key: Option<&Key>,
+) -> Result<Box<dyn ByteStream>> {
+    let info = object.info;
+    let key = encryption::unlock(service, &info.attributes, customer_key)?
+        .filter(|_| info.attributes.sealed().is_some());
+    if range.is_empty() {
+        return Ok(Box::new(bytes::Bytes::new()));
+    }
+    let (segments, stored) = key.as_ref().map(|_| Segments::of(&info, range.clone())).unzip();
+    let source = match &info.tier {
+        Some(tier) => tiering::read(service, &permit.bucket, &info, tier, stored.unwrap_or(range)).await?,
+        None => object.content.read(stored.unwrap_or(range)),
+    };
+    Ok(match key.zip(segments) {
+        Some((key, segments)) => Box::new(Decryptor::new(source, &key, segments)),
+        None => source,
+    })
 }
 
 /// What a writer says about a new object.
@@ -134,7 +188,7 @@ pub(super) fn files<R>(permit: &Permit<R>) -> FileOwnership {
 }
 
 /// Completes what a writer said about a new object.
-pub(super) fn adopt(permit: &Permit<Place>, new: NewObject) -> Result<Attributes> {
+pub(super) async fn adopt(service: &Service, permit: &Permit<Place>, new: NewObject) -> Result<Attributes> {
     let (owner, acl) = super::settings::own_new_object(permit, new.acl.as_ref())?;
     let mut attributes = Attributes {
         owner: Some(owner).filter(|owner| *owner != permit.bucket.owner),
@@ -146,6 +200,15 @@ pub(super) fn adopt(permit: &Permit<Place>, new: NewObject) -> Result<Attributes
         attributes.headers.push((StoredHeader::ContentType, DEFAULT_CONTENT_TYPE.to_owned()));
     }
     versioning::lock_new_object(&permit.bucket, &mut attributes)?;
+    if attributes.storage_class.is_archive() {
+        tiering::require_own_files(&permit.bucket)?;
+    }
+    if attributes.encryption.is_some() || permit.bucket.settings.encryption.is_some() {
+        Box::pin(encryption::prepare(service, &permit.bucket, &mut attributes)).await?;
+    }
+    if !permit.provenance.delivered && !replication::rules(permit, Some(&attributes)).is_empty() {
+        attributes.replication = Some(ReplicationStatus::Pending);
+    }
     Ok(attributes)
 }
 
@@ -169,14 +232,14 @@ pub async fn put(
     new: NewObject,
     conditions: WriteConditions,
 ) -> Result<ObjectInfo> {
-    let attributes = adopt(permit, new)?;
+    let attributes = adopt(service, permit, new).await?;
     precheck(service, permit, &conditions).await?;
     let (backend, id) = service.locate(permit)?;
     let event = if permit.provenance.posted { Event::Post } else { Event::Put };
     notify::check_room(service, permit, &[event])?;
     let mut reservation = limits::reserve(service, permit, body.claims().length, true).await?;
     body.confine(reservation.allowance.take());
-    let info = backend.put(&id, body, attributes, conditions).await?;
+    let info = tiering::replacing(service, permit, backend.put(&id, body, attributes, conditions)).await?;
 
     notify::emit(service, permit, event, Some(&info), None).map(|()| info)
 }
@@ -197,7 +260,7 @@ pub async fn delete(
     };
     notify::check_room(service, permit, &events)?;
     let (backend, id) = service.locate(permit)?;
-    let deleted = backend.delete(&id, conditions).await?;
+    let deleted = tiering::replacing(service, permit, backend.delete(&id, conditions)).await?;
     let event = events[usize::from(deleted.is_marker && permit.version.is_none())];
     notify::emit(service, permit, event, None, deleted.version.as_deref()).map(|()| deleted)
 }
@@ -207,4 +270,9 @@ pub async fn tags(service: &Service, permit: &Permit<Place>) -> Result<Tags> {
     let (backend, id) = service.locate(permit)?;
     let object = backend.open(&id, Want { tags: true, ..Want::default() }).await?;
     Ok(object.map(|object| object.info.attributes.tags.clone()).unwrap_or_default())
+}
+
+pub async fn exists(service: &Service, permit: &Permit<Place>) -> Result<bool> {
+    let (backend, id) = service.locate(permit)?;
+    Ok(backend.open(&id, Want::default()).await?.is_some())
 }

@@ -169,7 +169,24 @@ where
     }
 }
 
-async fn amend_and_tell<F>(
+/// An [`amend`] that cannot be refused.
+pub(super) async fn set_attributes<F>(
+    service: &Service,
+    permit: &Permit<Place>,
+    info: &ObjectInfo,
+    change: F,
+) -> Result<()>
+where
+    F: FnOnce(&mut Attributes) + Send + 'static,
+{
+    amend(service, permit, info, false, |attributes| {
+        change(attributes);
+        Ok(())
+    })
+    .await
+}
+
+pub(super) async fn amend_and_tell<F>(
     service: &Service,
     permit: &Permit<Place>,
     info: &ObjectInfo,
@@ -177,15 +194,13 @@ async fn amend_and_tell<F>(
     change: F,
 ) -> Result<()>
 where
-    F: FnOnce(&mut Attributes) + Send + 'static,
+    F: FnOnce(&mut Attributes) + Clone + Send + 'static,
 {
     notify::check_room(service, permit, &[event])?;
-    amend(service, permit, info, false, |attributes| {
-        change(attributes);
-        Ok(())
-    })
-    .await?;
-    notify::emit(service, permit, event, Some(info), None)
+    set_attributes(service, permit, info, change.clone()).await?;
+    let mut changed = info.clone();
+    change(&mut changed.attributes);
+    notify::emit(service, permit, event, Some(&changed), None)
 }
 
 pub async fn set_object_acl(

@@ -1,10 +1,11 @@
 //! Temporary credentials.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use super::Requester;
-use crate::access::{self, Subject};
-use crate::catalog::{Change, Credential, Identity, Persona, SETTLE, Token};
+use crate::access::{self, Permit, Subject};
+use crate::catalog::{Bucket, BucketSession, Change, Credential, Identity, Persona, SETTLE, Token};
 use crate::model::identity::{AccountId, KeyPair, Secret};
 use crate::model::operation::Op;
 use crate::model::time::Timestamp;
@@ -78,7 +79,7 @@ pub async fn assume_role(
         None => return Err(denied(&"there is no such role")),
     };
     let seconds = duration(request.seconds.unwrap_or(HOUR.min(longest)), SHORTEST..=longest)?;
-    issue(requester, caller, seconds, role, request.policy).await
+    issue(requester, caller, seconds, role, request.policy, None).await
 }
 
 pub async fn session_token(
@@ -97,6 +98,31 @@ pub async fn session_token(
         if caller.identity.persona == Persona::Root { seconds.min(HOUR) } else { seconds },
         None,
         None,
+        None,
+    )
+    .await
+}
+
+/// Five minutes' use of one directory bucket.
+pub async fn bucket_session(
+    requester: &Requester<'_>,
+    permit: &Permit<Arc<Bucket>>,
+    caller: &Credential,
+    read_only: bool,
+) -> Result<Issued> {
+    if !permit.settings.is_directory {
+        return Err(Code::InvalidRequest.with("Only a directory bucket has sessions."));
+    }
+    let identity = &caller.identity;
+    let mut names = identity.name.split('/').skip(1).map(str::to_owned);
+    let role = names.next().zip(names.next()).map(|(role, session)| (identity.account.id, role, session));
+    issue(
+        requester,
+        caller,
+        300,
+        role,
+        None,
+        Some(BucketSession { bucket: permit.name.to_string(), read_only }),
     )
     .await
 }
@@ -118,6 +144,7 @@ async fn issue(
     seconds: i64,
     role: Option<(AccountId, String, String)>,
     policy: Option<&str>,
+    bucket: Option<BucketSession>,
 ) -> Result<Issued> {
     let catalog = &requester.service.catalog;
     if requester.catalog.directory.token_secret.is_none() {
@@ -137,8 +164,15 @@ async fn issue(
         .as_ref()
         .ok_or_else(|| S3Error::internal("the token secret is gone"))?;
     let (key, base_key) = (KeyPair::generate("ASIA")?, caller.base_key.clone());
-    let token =
-        Token { key, base_key, issued, expires: issued + seconds, role, policy: policy.map(str::to_owned) };
+    let token = Token {
+        key,
+        base_key,
+        issued,
+        expires: issued + seconds,
+        role,
+        policy: policy.map(str::to_owned),
+        bucket,
+    };
     let identity = catalog.directory.identity_of(&token).ok_or(Code::AccessDenied)?;
     Ok(Issued { token: token.seal(secret)?, key: token.key, expires: token.expires, identity })
 }

@@ -176,7 +176,7 @@ pub async fn of(
 
 async fn hash(service: &Arc<Service>, permit: &Permit<Place>, object: Object) -> Result<Torrent> {
     let (info, mut pieces, mut piece, mut done) = (object.info.clone(), Vec::new(), Sha1::new(), 0);
-    let mut bytes = object::bytes(service, permit, object, 0..info.size).await?;
+    let mut bytes = object::bytes(service, permit, object, 0..info.size, None).await?;
     while let Some(mut chunk) = bytes.next().await? {
         while !chunk.is_empty() {
             let part = chunk.split_to(chunk.len().min((PIECE - done % PIECE) as usize));
@@ -227,7 +227,7 @@ impl Torrent {
         if (&object.info.etag, object.info.size) != (&self.etag, self.size) {
             return Err(Code::PreconditionFailed.into());
         }
-        let mut bytes = object::bytes(service, &permit, object, range.resolve(self.size)?).await?;
+        let mut bytes = object::bytes(service, &permit, object, range.resolve(self.size)?, None).await?;
         Ok((stream::collect(&mut *bytes, PIECE as usize).await?, permit.bucket.owner))
     }
 

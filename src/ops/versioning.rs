@@ -83,6 +83,10 @@ pub async fn set_state(
                 Code::InvalidBucketState.with("Versioning cannot be suspended on a bucket with object lock.")
             );
         }
+        if status == Versioning::Suspended && settings.replication.is_some() {
+            return Err(Code::InvalidBucketState
+                .with("Versioning cannot be suspended on a bucket that is replicated."));
+        }
         if wanted.mfa_delete == Some(Status::Enabled) && settings.lifecycle.is_some() {
             return Err(Code::InvalidBucketState
                 .with("MFA delete cannot be turned on while the bucket has lifecycle rules."));

@@ -222,6 +222,7 @@ fn actions(item: &Node<'_>, kind: Kind<'_>) -> Result<ActionSet, PolicyError> {
     let valid = match (name.split_once(':').map(|(service, _)| service), kind) {
         (None, _) => name == "*",
         (Some("s3"), Kind::Bucket(_) | Kind::Identity) => known,
+        (Some("s3express"), Kind::Bucket(_)) => known,
         // Another service's action is never asked for here, so it is evaluated by matching nothing.
         (Some(_), Kind::Identity) | (Some("sts"), Kind::Trust) => true,
         (Some(_), _) => false,
@@ -234,7 +235,13 @@ fn actions(item: &Node<'_>, kind: Kind<'_>) -> Result<ActionSet, PolicyError> {
 }
 
 fn resource(item: &Node<'_>, kind: Kind<'_>, variables: bool) -> Result<Pattern, PolicyError> {
-    let text = item.string();
+    let mut text = item.string();
+    // A directory bucket's name is as unique here as any other.
+    if let Some((_, path)) =
+        text.strip_prefix("arn:aws:s3express:").and_then(|rest| rest.split_once(":bucket/"))
+    {
+        text = format!("arn:aws:s3:::{path}");
+    }
     let bucket = text.strip_prefix("arn:aws:s3:::").and_then(|path| path.split('/').next());
     let valid = match (kind, bucket) {
         _ if text == "*" => true,

@@ -40,7 +40,7 @@ pub struct NamedPolicy {
 #[derive(Debug)]
 pub struct Statement {
     /// Counted from 1.
-    number: usize,
+    pub number: usize,
     sid: Option<String>,
     allows: bool,
     /// `None` in an identity policy, which is about its holder.

@@ -51,6 +51,8 @@ pub struct Metrics {
     pub events: IntCounterVec,
     pub queued_events: IntGaugeVec,
     pub lifecycle: IntCounterVec,
+    pub replication: IntCounterVec,
+    pub analysed_bytes: IntGaugeVec,
     pub in_flight: IntGauge,
     pub connections: IntGauge,
     pub admin_connections: IntGauge,
@@ -136,6 +138,16 @@ impl Metrics {
                 "Steps taken under lifecycle rules.",
                 &["action"],
             )?,
+            replication: counters(
+                "replications_total",
+                "Versions and markers replicated, or given up on.",
+                &["result"],
+            )?,
+            analysed_bytes: gauges(
+                "analytics_bytes",
+                "Bytes by age, under an analytics configuration.",
+                &["bucket", "filter", "age"],
+            )?,
             in_flight: gauge("requests_in_flight", "Requests being served.")?,
             connections: gauge("connections", "Open connections to the S3 ports.")?,
             peers: gauge("torrent_peers", "Open connections from BitTorrent peers.")?,
@@ -191,10 +203,11 @@ impl Metrics {
     }
 
     /// Prometheus's text format.
-    pub fn render(&self) -> prometheus::Result<String> {
+    pub fn render(&self, catalog: &crate::catalog::Snapshot) -> prometheus::Result<String> {
         self.buffered.set(budget::used() as i64);
         let mut families = self.registry.gather();
         families.extend(prometheus::process_collector::ProcessCollector::for_self().collect());
+        families.extend(super::filtered::collect(catalog)?);
         TextEncoder::new().encode_to_string(&families)
     }
 }

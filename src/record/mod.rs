@@ -1,6 +1,7 @@
 //! What a finished request leaves behind. Nothing here blocks.
 
 pub mod access_log;
+mod filtered;
 pub mod ledger;
 pub mod log;
 mod metrics;
@@ -18,6 +19,7 @@ use crate::model::cache::CacheStatus;
 use crate::model::identity::AccountId;
 use crate::model::operation::Op;
 use crate::model::provenance::RequestId;
+use crate::model::tags::Tags;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, ObjectKey, S3Error};
 
@@ -49,6 +51,9 @@ pub struct Record {
     /// The size and the version of the object that was read, written or deleted.
     pub object: Option<(Option<u64>, Option<String>)>,
     pub also: Vec<access_log::Also>,
+    /// The object's tags, and the metrics configurations that cover the request, in a bucket that has any.
+    pub tags: Tags,
+    pub filters: Vec<String>,
     pub website: bool,
     /// The SOAP operation, if it is one.
     pub soap: Option<&'static str>,
@@ -80,10 +85,17 @@ impl Record {
             signed: None,
             object: None,
             also: Vec::new(),
+            tags: Tags::default(),
+            filters: Vec::new(),
             website: false,
             soap: None,
             access_log: None,
         }
+    }
+
+    /// For a request to the admin port that acts for a caller.
+    pub fn count_after_all(&mut self) {
+        metrics().in_flight.add((!std::mem::replace(&mut self.counted, true)).into());
     }
 
     pub fn elapsed(&self) -> Duration {
@@ -103,6 +115,7 @@ impl Record {
         // Every SOAP fault is sent as a 500, whoever is at fault.
         self.status = self.soap.and(self.error.as_ref()).map_or(self.status, |error| error.code().status());
         metrics().count(&self, elapsed);
+        filtered::count(&self);
         log::request(&self, elapsed, config.log);
         self.access_log.iter().for_each(|details| access_log::add(&self, details, elapsed));
         let (payer, op) = self.payer.zip(self.op).filter(|_| config.keeps_usage)?;

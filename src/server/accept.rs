@@ -168,9 +168,11 @@ impl Link {
         record: &mut Record,
     ) -> Response {
         let handled = AssertUnwindSafe(async {
-            let request = receive::request(head, self.tls.is_some())?;
+            let request = receive::request(head, self.tls.is_some(), self.app.port == Port::Admin)?;
             match self.app.port {
-                Port::Admin => Ok(Box::pin(admin::handle(service, &request)).await),
+                Port::Admin if !wire::console::is_for_us(request.target) => {
+                    Ok(Box::pin(admin::handle(service, &request)).await)
+                }
                 _ if metrics().in_flight.get() as usize > service.config.limits.requests => {
                     Err(shed("requests"))
                 }

@@ -1,4 +1,4 @@
-//! The admin port: metrics, health and readiness.
+//! The admin port: metrics, health and readiness. The console is in `wire`.
 
 use std::fmt::Write;
 
@@ -28,7 +28,7 @@ pub async fn handle(service: &Service, request: &Request<'_>) -> Response {
             });
             if report.is_empty() { plain(200, "ok\n") } else { plain(503, &report) }
         }
-        Some("/metrics") => match metrics().render() {
+        Some("/metrics") => match metrics().render(&service.catalog.snapshot()) {
             Ok(text) => Response::text(200, prometheus::TEXT_FORMAT, text),
             Err(error) => plain(500, &error.to_string()),
         },

@@ -115,7 +115,7 @@ pub async fn parse_head(session: &mut ServerSession, head: BytesMut) -> Result<(
     Ok(())
 }
 
-pub fn request(head: &RequestHeader, secure: bool) -> Result<Request<'_>> {
+pub fn request(head: &RequestHeader, secure: bool, for_console: bool) -> Result<Request<'_>> {
     let target = match head.raw_path() {
         raw @ [b'/', ..] => std::str::from_utf8(raw).map_err(|_| Code::InvalidURI)?,
         _ => head.uri.path_and_query().map_or("", |target| target.as_str()),
@@ -127,7 +127,7 @@ pub fn request(head: &RequestHeader, secure: bool) -> Result<Request<'_>> {
         http::Version::HTTP_2 => "HTTP/2",
         _ => "HTTP/1.1",
     };
-    Ok(Request { method: &head.method, target, version, host, secure, headers: &head.headers })
+    Ok(Request { method: &head.method, target, version, host, secure, for_console, headers: &head.headers })
 }
 
 pub fn expects_continue(head: &RequestHeader) -> bool {

@@ -1,6 +1,7 @@
 //! Turns a request into a call on `ops`, and its result or error back into bytes. It never touches storage.
 
 mod address;
+pub mod console;
 mod cors;
 mod facts;
 mod form;
@@ -15,6 +16,7 @@ mod route;
 mod soap;
 mod sts;
 pub mod torrent;
+mod transform;
 mod website;
 
 use std::sync::Arc;
@@ -50,6 +52,8 @@ pub struct Request<'a> {
     pub host: &'a str,
     /// Whether it came over TLS.
     pub secure: bool,
+    /// Whether it came to the admin port, where only the console is served.
+    pub for_console: bool,
     pub headers: &'a HeaderMap,
 }
 
@@ -86,6 +90,9 @@ pub async fn handle(
         }
     };
     scene.report(request, &mut response, record).await;
+    if request.for_console {
+        console::protect(&mut response);
+    }
     response
 }
 
@@ -113,12 +120,18 @@ impl<'a> Scene<'a> {
         record: &mut Record,
     ) -> Result<Response> {
         self.service.catalog.check_fresh()?;
+        if request.for_console {
+            return Box::pin(console::handle(self, request, body, record)).await;
+        }
         if self.service.config.torrent.is_some()
             && let Some(announce) = torrent::announce_in(request.target)
         {
             return Ok(Box::pin(torrent::track(self, announce, record)).await);
         }
         let head = Head::new(request.method, request.target, self.origin.host, request.headers)?;
+        if head.path == transform::PATH && head.method == Method::POST {
+            return Box::pin(transform::answer(self, &head, body, record)).await;
+        }
         let address = Address::of(self.service, self.catalog, &head).await?;
         if self.service.config.soap && address.host_bucket().is_none() && soap::is_for_us(&head) {
             return Ok(Box::pin(soap::handle(self, &head, body, record)).await);
@@ -131,6 +144,11 @@ impl<'a> Scene<'a> {
             address.bucket.as_ref().and_then(|name| self.service.config.redirects.get(name))
         {
             return Ok(redirect(elsewhere, &address, request.target, record));
+        }
+        if let Some(settings) =
+            address.bucket.as_ref().and_then(|name| self.service.config.transforms.get(name))
+        {
+            return Box::pin(transform::handle(self, &head, &address, settings, record)).await;
         }
         if let Some(name) = address.bucket.as_ref().filter(|_| head.method == Method::OPTIONS) {
             record.op = Some(Op::PreflightRequest);
@@ -197,9 +215,11 @@ impl<'a> Scene<'a> {
             requester,
             chunked: proof.payload.is_chunked(),
             form,
+            credential: proof.signer.as_ref().map(|(credential, _)| &**credential),
         };
         let mut answer = rest::dispatch(&call, &mut Payload { wire: body, rule: proof.payload }).await;
         record.cache = trace.cache.get().copied();
+        record.tags = trace.tags.get().cloned().unwrap_or_default();
         (record.object, record.also) = (trace.object.get().cloned(), std::mem::take(&mut *trace.also.lock()));
         record.payer = trace.charge.get().map(|(payer, _)| *payer);
         if let (Ok(response), Some((_, true))) = (&mut answer, trace.charge.get()) {

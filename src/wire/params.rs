@@ -21,8 +21,7 @@ const MAX_METADATA: usize = 2 << 10;
 const MAX_STORED_HEADERS: usize = 8 << 10;
 
 /// Headers that ask for something we would not do. Ignoring one would be a false promise.
-const UNBUILT_HEADERS: [&str; 3] =
-    ["x-amz-server-side-encryption", "x-amz-copy-source-server-side-encryption", "x-amz-write-offset-bytes"];
+const UNBUILT_HEADERS: [&str; 2] = ["x-amz-server-side-encryption-context", "x-amz-write-offset-bytes"];
 
 pub fn refuse_unbuilt<'a>(mut names: impl Iterator<Item = &'a str>) -> Result<()> {
     let is_unbuilt = |name: &&str| match name.strip_prefix("x-amz-checksum-") {

@@ -4,12 +4,23 @@ use http::header::{REFERER, USER_AGENT};
 
 use super::{Request, Response, Scene, cors};
 use crate::model::cache::CacheStatus;
+use crate::model::settings::reports::RequestMetrics;
 use crate::model::{Code, S3Error};
 use crate::record::access_log::{Details, field};
 use crate::record::{Record, metrics};
 
 /// Query parameters whose values would let a reader of the log repeat the request.
-const SECRET_PARAMETERS: [&str; 4] = ["x-amz-signature", "signature", "x-amz-security-token", "x-amz-mfa"];
+const SECRET_PARAMETERS: [&str; 9] = [
+    super::console::TICKET,
+    "x-amz-s3session-token",
+    "x-amz-server-side-encryption-customer-key",
+    "x-amz-copy-source-server-side-encryption-customer-key",
+    super::transform::INPUT,
+    "x-amz-signature",
+    "signature",
+    "x-amz-security-token",
+    "x-amz-mfa",
+];
 
 impl Scene<'_> {
     /// Settles who pays for a request that failed. A refusal is charged to the bucket's owner, and nothing is charged
@@ -40,6 +51,15 @@ impl Scene<'_> {
             let status = record.cache.filter(|_| response.status != 403).unwrap_or(CacheStatus::Bypass);
             metrics().cache.requests[status.index()].inc();
             write_cache_status(response, status);
+        }
+        if let Some(bucket) = known {
+            let covered = |metrics: &&RequestMetrics| {
+                metrics.filter.as_ref().is_none_or(|filter| {
+                    record.key.as_ref().is_some_and(|key| filter.covers(key, &record.tags))
+                })
+            };
+            record.filters =
+                bucket.settings.metrics.values().filter(covered).map(|metrics| metrics.id.clone()).collect();
         }
         if let Some(cors) = known.and_then(|bucket| bucket.settings.cors.as_ref()) {
             cors::decorate(response, cors, request);

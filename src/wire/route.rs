@@ -38,6 +38,14 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
             Err(S3Error::invalid_argument("uploadId", "", "A part needs an uploadId."))
         }
         Some(Op::PutObject) if copies() => Ok(Op::CopyObject),
+        Some(Op::ListBuckets) if is_for_directory_buckets(head) => Ok(Op::ListDirectoryBuckets),
+        Some(_)
+            if head.method == Method::GET
+                && !head.query.has("id")
+                && let Some(list) = rows.next().filter(|row| row.name.ends_with("Configurations")) =>
+        {
+            Ok(list.op)
+        }
         Some(Op::UploadPart) if copies() => Ok(Op::UploadPartCopy),
         Some(op) => Ok(op),
         None => Err(Code::MethodNotAllowed.error().detail("Method", head.method)),
@@ -45,7 +53,7 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
 }
 
 fn is_parameter(name: &str) -> bool {
-    const KNOWN: [&str; 25] = [
+    const KNOWN: [&str; 27] = [
         "AWSAccessKeyId",
         "Expires",
         "Signature",
@@ -57,6 +65,7 @@ fn is_parameter(name: &str) -> bool {
         "delimiter",
         "encoding-type",
         "fetch-owner",
+        "id",
         "key",
         "key-marker",
         "marker",
@@ -67,6 +76,7 @@ fn is_parameter(name: &str) -> bool {
         "part-number-marker",
         "partNumber",
         "prefix",
+        "select-type",
         "start-after",
         "upload-id-marker",
         "version-id-marker",
@@ -74,4 +84,10 @@ fn is_parameter(name: &str) -> bool {
     ];
     // Amazon reserves `x-` parameters for clients' own use, besides its `x-amz-` ones.
     name.starts_with("x-") || name.starts_with("X-") || name.starts_with("response-") || KNOWN.contains(&name)
+}
+
+/// Amazon tells the two listings apart by their endpoints. Here the signature's service does.
+fn is_for_directory_buckets(head: &Head<'_>) -> bool {
+    head.query.has("max-directory-buckets")
+        || head.header(http::header::AUTHORIZATION).is_some_and(|text| text.contains("/s3express/"))
 }

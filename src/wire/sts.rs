@@ -61,7 +61,9 @@ async fn attempt(
         .signer
         .as_ref()
         .filter(|(caller, signed)| {
-            signed.version == sigv4::ALGORITHM && caller.identity.account.membership.is_none()
+            signed.version == sigv4::ALGORITHM
+                && caller.identity.account.membership.is_none()
+                && caller.identity.bucket_session.is_none()
         })
         .ok_or(Code::AccessDenied)?;
     record.caller = Some(caller.identity.clone());
@@ -120,7 +122,7 @@ fn write_identity(xml: &mut Xml, id_element: &'static str, identity: &Identity) 
     xml.text("Arn", identity.who().session_arn.unwrap_or(&identity.arn)).text(id_element, &identity.user_id);
 }
 
-fn write_issued(xml: &mut Xml, issued: &Issued, with_user: bool) {
+pub fn write_issued(xml: &mut Xml, issued: &Issued, with_user: bool) {
     xml.element("Credentials", |xml| {
         xml.text("AccessKeyId", &issued.key.access_key)
             .text("SecretAccessKey", issued.key.secret_key.expose());

@@ -107,22 +107,26 @@ impl Cached {
         let object = self.inner.open(&key.id, want).await?;
         let (settings, fetched) = (&self.store.settings, Timestamp::now());
         let briefly = Freshness { fresh: settings.negative_ttl, ..Freshness::default() };
-        let (state, freshness) =
-            match object.map(|object| (Freshness::of(&object.info.attributes, settings, fetched), object)) {
-                None => (State::Absent, briefly),
-                Some((None, _)) => (State::Uncacheable, Freshness { fresh: settings.ttl, ..briefly }),
-                Some((Some(freshness), object)) => {
-                    let same = known
-                        .clone()
-                        .filter(|body| (&body.etag, body.size) == (&object.info.etag, object.info.size));
-                    let body = same.unwrap_or_else(|| Body::new(&object.info));
-                    if let Some(range) = want.extent.resolve(body.size).filter(|range| !range.is_empty()) {
-                        let filler = Filler { cached: self.clone(), key: key.clone(), body: body.clone() };
-                        filler.adopt(object.content, range.start / SLICE..range.end.div_ceil(SLICE));
-                    }
-                    (State::Present(object.info, body), freshness)
+        let (state, freshness) = match object.map(|object| {
+            (
+                Freshness::of(&object.info.attributes, settings, fetched).filter(|_| object.info.is_plain()),
+                object,
+            )
+        }) {
+            None => (State::Absent, briefly),
+            Some((None, _)) => (State::Uncacheable, Freshness { fresh: settings.ttl, ..briefly }),
+            Some((Some(freshness), object)) => {
+                let same = known
+                    .clone()
+                    .filter(|body| (&body.etag, body.size) == (&object.info.etag, object.info.size));
+                let body = same.unwrap_or_else(|| Body::new(&object.info));
+                if let Some(range) = want.extent.resolve(body.size).filter(|range| !range.is_empty()) {
+                    let filler = Filler { cached: self.clone(), key: key.clone(), body: body.clone() };
+                    filler.adopt(object.content, range.start / SLICE..range.end.div_ceil(SLICE));
                 }
-            };
+                (State::Present(object.info, body), freshness)
+            }
+        };
         if let Some(old) =
             known.filter(|old| !matches!(&state, State::Present(_, body) if Arc::ptr_eq(body, old)))
         {

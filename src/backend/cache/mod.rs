@@ -27,7 +27,8 @@ use crate::model::cache::CacheStatus;
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
 use crate::model::multipart::{Part, PendingUpload};
-use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
+use crate::model::object::{Attributes, FileOwnership, ObjectInfo, Tier};
+use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
 use crate::model::version::Deleted;
@@ -39,12 +40,12 @@ pub struct Cached {
     name: Arc<str>,
     inner: Arc<dyn Backend>,
     store: Arc<Store>,
-    /// The sources that other gateways cache too.
-    shared: Arc<[Source]>,
+    /// Whether other gateways are told of what is dropped.
+    shared: bool,
 }
 
 impl Cached {
-    pub fn new(name: Arc<str>, inner: Arc<dyn Backend>, store: Arc<Store>, shared: Arc<[Source]>) -> Self {
+    pub fn new(name: Arc<str>, inner: Arc<dyn Backend>, store: Arc<Store>, shared: bool) -> Self {
         Self { name, inner, store, shared }
     }
 
@@ -58,7 +59,7 @@ impl Cached {
             Some(key) => Invalidation::Key(self.name.clone(), bucket.clone(), key.to_string()),
             None => Invalidation::Prefix(self.name.clone(), bucket.clone(), prefix.to_owned()),
         };
-        if self.shared.contains(bucket) {
+        if self.shared {
             self.store.outbox.add([invalidation.clone()]);
         }
         self.store.apply(invalidation).await
@@ -160,10 +161,11 @@ impl Backend for Cached {
     }
 
     async fn open(&self, id: &ObjectId, want: Want<'_>) -> Result<Option<Object>> {
-        let Some(report) = want
-            .cache
-            .filter(|_| id.version.is_none() && !matches!(want.extent, Extent::Part(_) | Extent::PartList))
-        else {
+        let Some(report) = want.cache.filter(|_| {
+            id.version.is_none()
+                && want.customer_key.is_none()
+                && !matches!(want.extent, Extent::Part(_) | Extent::PartList)
+        }) else {
             return self.inner.open(id, want).await;
         };
         let key = self.key(id);
@@ -217,6 +219,16 @@ impl Backend for Cached {
 
     async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
         self.written(id, self.inner.delete(id, conditions).await).await
+    }
+
+    async fn relocate(
+        &self,
+        id: &ObjectId,
+        known: Arc<ObjectInfo>,
+        tier: Option<Tier>,
+        bytes: &mut dyn ByteStream,
+    ) -> Result<()> {
+        self.written(id, self.inner.relocate(id, known, tier, bytes).await).await
     }
 
     fn versions(&self) -> &dyn Versions {

@@ -15,6 +15,7 @@ mod ownership;
 mod read;
 mod receive;
 mod recent;
+mod relocate;
 mod scan;
 mod snapshot;
 mod spread;
@@ -42,7 +43,8 @@ use super::{Amendment, Backend, Object, ObjectId, Source, Uploads, Versions, Wan
 use crate::config::PosixSettings;
 use crate::model::condition::WriteConditions;
 use crate::model::listing::{ListQuery, Page};
-use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
+use crate::model::object::{Attributes, FileOwnership, ObjectInfo, Tier};
+use crate::model::stream::ByteStream;
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
 use crate::model::version::{Deleted, VersionId, Versioning};
@@ -159,12 +161,13 @@ impl Backend for Posix {
         let (target, id, files) = (id.clone(), id.clone(), attributes.file);
         let start =
             move |volume: &Volume| write::stage(volume, &volume.bucket(&target.bucket)?, &target.key, files);
-        let received = self.receive(body, start).await?;
+        let received = self.receive_sealing(body, &attributes, 0, start).await?;
         let (size, etag, checksum) = body.summary()?;
-        let info = ObjectInfo {
-            checksum: Some(checksum),
-            ..ObjectInfo::new(size, Timestamp::now(), etag, attributes)
-        };
+        let etag = attributes.sealed().map_or(etag.clone(), |how| how.disguise(etag));
+        // The checksum that nobody asked for would tell of the content.
+        let checksum =
+            Some(checksum).filter(|_| attributes.sealed().is_none() || body.claims().algorithm.is_some());
+        let info = ObjectInfo { checksum, ..ObjectInfo::new(size, Timestamp::now(), etag, attributes) };
         let started = Instant::now();
         if let Some(small) = received.small().filter(|_| id.versioning.is_none())
             && write::put_at_once(&self.volume, &id, small, &info, &conditions)?
@@ -192,6 +195,21 @@ impl Backend for Posix {
     async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
         let id = id.clone();
         self.run(move |volume| write::delete(volume, &id, &conditions)).await
+    }
+
+    async fn relocate(
+        &self,
+        id: &ObjectId,
+        known: Arc<ObjectInfo>,
+        tier: Option<Tier>,
+        bytes: &mut dyn ByteStream,
+    ) -> Result<()> {
+        let (target, id) = (id.clone(), id.clone());
+        let start = move |volume: &Volume| {
+            write::stage(volume, &volume.bucket(&target.bucket)?, &target.key, Default::default())
+        };
+        let received = self.receive(bytes, start).await?;
+        self.run(move |volume| relocate::swap(volume, &id, &known, tier, received.finish(volume)?)).await
     }
 
     fn versions(&self) -> &dyn Versions {

@@ -30,7 +30,7 @@ use crate::model::multipart::{Part, PendingUpload};
 use crate::model::object::{Attributes, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
-use crate::model::{Code, Result, S3Error, random_bytes};
+use crate::model::{Code, Result, S3Error, random_bytes, segments};
 
 const MANIFEST: &str = "upload";
 const MAX_MANIFEST: u64 = 256 << 10;
@@ -67,9 +67,12 @@ fn part_name(number: u16) -> String {
     format!("{number:05}")
 }
 
+/// A file, and how many of the bytes from its position on are wanted.
+type Stretch = (File, u64);
+
 /// Opens a part. Its file ends in its record and then that record's length, in one byte. No file is given for one
 /// that is in its slot.
-fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(Option<File>, Part)>> {
+fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(Option<Stretch>, Part)>> {
     let Some((file, stat)) =
         present(confine::open_regular(dir, Path::new(&part_name(number)), Wait::Allowed))?
     else {
@@ -90,9 +93,9 @@ fn open_part(dir: impl AsFd, number: u16) -> Result<Option<(Option<File>, Part)>
             checksum: info.checksum,
         };
         let held = length - 1 - u64::from(*size);
-        (held == part.size || held == 0).then_some((held == part.size, part))
+        [0, part.size, segments::stored_size(part.size)].contains(&held).then_some((held, part))
     });
-    Ok(part.map(|(is_here, part)| (is_here.then_some(file), part)))
+    Ok(part.map(|(held, part)| ((held > 0 || part.size == 0).then_some((file, held)), part)))
 }
 
 /// A part's file starts beside the upload's directory, so that an abort meanwhile can still remove that.
@@ -196,9 +199,12 @@ impl Uploads for Posix {
         number: u16,
         body: &mut Upload<'_>,
     ) -> Result<Part> {
-        let upload = &upload.id;
+        let (attributes, upload) = (&upload.attributes, &upload.id);
         let (source, name) = (id.bucket.clone(), upload.to_owned());
-        let (length, in_slot) = (body.claims().length.unwrap_or(0), Arc::new(AtomicBool::new(false)));
+        let (length, in_slot) = (
+            body.claims().length.filter(|_| attributes.sealed().is_none()).unwrap_or(0),
+            Arc::new(AtomicBool::new(false)),
+        );
         let claimed = in_slot.clone();
         let start = move |volume: &Volume| {
             let bucket = volume.bucket(&source)?;
@@ -206,8 +212,9 @@ impl Uploads for Posix {
             claimed.store(slot.is_some(), Ordering::SeqCst);
             slot.map_or_else(|| stage_part(&bucket, &name), Ok)
         };
-        let received = self.receive(body, start).await?;
+        let received = self.receive_sealing(body, attributes, number, start).await?;
         let (size, etag, checksum) = body.summary()?;
+        let etag = attributes.sealed().map_or(etag.clone(), |how| how.disguise(etag));
         let part =
             Part { number, size, modified: Timestamp::now(), etag: etag.clone(), checksum: Some(checksum) };
         let info = ObjectInfo {
@@ -310,12 +317,12 @@ struct Joining {
     slots: Option<u64>,
     parts: std::vec::IntoIter<Part>,
     /// The part being copied, and how much of it is left.
-    current: Option<(File, u64)>,
+    current: Option<Stretch>,
 }
 
 impl Joining {
     /// The next part that has to be copied, and its size.
-    fn next_to_copy(&mut self) -> Result<Option<(File, u64)>> {
+    fn next_to_copy(&mut self) -> Result<Option<Stretch>> {
         for wanted in self.parts.by_ref() {
             let gone = || no_such_upload(&self.upload);
             let (file, part) = open_part(&self.dir, wanted.number)?.ok_or_else(gone)?;
@@ -323,11 +330,10 @@ impl Joining {
                 return Err(Code::InvalidPart.error().detail("PartNumber", part.number));
             }
             if file.is_some() || self.slots != Some(part.size) {
-                let file = match file {
-                    Some(file) => file,
-                    None => assembly::open(&self.dir, &part)?.ok_or_else(gone)?,
+                return match file {
+                    None => Ok(Some((assembly::open(&self.dir, &part)?.ok_or_else(gone)?, part.size))),
+                    own => Ok(own),
                 };
-                return Ok(Some((file, part.size)));
             }
             self.staged.file.seek(SeekFrom::Current(part.size as i64))?;
         }

@@ -5,9 +5,11 @@ use bytes::Bytes;
 use super::Posix;
 use super::staging::Staged;
 use super::volume::Volume;
-use crate::model::Result;
 use crate::model::budget::{self, Hold};
+use crate::model::object::Attributes;
+use crate::model::segments::Encryptor;
 use crate::model::stream::ByteStream;
+use crate::model::{Result, S3Error};
 
 /// A body up to this size is held in memory, and then written and published by a single job.
 const BATCH: usize = 512 << 10;
@@ -67,6 +69,25 @@ impl Batch {
 }
 
 impl Posix {
+    /// Like [`Self::receive`], encrypting on the way if the attributes say so. `part` is 0 for a whole object.
+    pub(super) async fn receive_sealing<F>(
+        &self,
+        body: &mut dyn ByteStream,
+        attributes: &Attributes,
+        part: u16,
+        start: F,
+    ) -> Result<Received<F>>
+    where
+        F: FnOnce(&Volume) -> Result<Staged> + Send + 'static,
+    {
+        let Some(encryption) = attributes.sealed() else { return self.receive(body, start).await };
+        let key = encryption
+            .key
+            .as_ref()
+            .ok_or_else(|| S3Error::internal("the object's key has not been unwrapped"))?;
+        Box::pin(self.receive(&mut *Box::new(Encryptor::new(body, key, part)), start)).await
+    }
+
     /// `start` makes the file.
     pub(super) async fn receive<F>(&self, body: &mut dyn ByteStream, start: F) -> Result<Received<F>>
     where

@@ -120,8 +120,9 @@ impl Scan {
 
     fn record(&self, volume: &Volume, bucket: &BucketDir, id: &ObjectId) -> Result<Option<Finding>> {
         let open = || read::open_at(bucket, &id.key, Path::new(&*id.key));
-        let lacks_digest =
-            |found: &read::Found| found.info.etag == Stamp::of(&found.stat).etag(id.key.as_bytes());
+        let lacks_digest = |found: &read::Found| {
+            found.info.is_plain() && found.info.etag == Stamp::of(&found.stat).etag(id.key.as_bytes())
+        };
         let Some(before) = open()?.filter(lacks_digest) else { return Ok(None) };
         if self.dry_run {
             return Ok(Some(Finding::Recorded));

@@ -18,7 +18,7 @@ use crate::backend::{Amendment, ObjectId};
 use crate::model::condition::WriteConditions;
 use crate::model::object::{FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
-use crate::model::version::Deleted;
+use crate::model::version::{Deleted, VersionId};
 use crate::model::{Code, Result};
 
 /// The coarsest clock that a filesystem is expected to have, in seconds.
@@ -55,14 +55,14 @@ pub fn seal(volume: &Volume, staged: Staged, info: &ObjectInfo, unlike: Option<S
     let earlier = |stamp: Stamp| Stamp { seconds: stamp.seconds - COARSEST_TICK, ..stamp };
     // First, since bytes that reach the server later would move the mtime again.
     let remote = volume.flush(&staged.file)?;
-    let mut stamp = set_time(Stamp::at(info.size, info.modified))?;
+    let mut stamp = set_time(Stamp::at(info.file_size(), info.modified))?;
     if stamp.nanoseconds % 1_000_000 == 0 {
         stamp = set_time(earlier(stamp))?;
     }
     if unlike == Some(stamp) {
         stamp = set_time(earlier(stamp))?;
     }
-    if stamp.size != info.size {
+    if stamp.size != info.file_size() {
         return Err(io::Error::other("the filesystem holds another number of bytes than were written").into());
     }
     let record = Record::new(stamp, info);
@@ -161,6 +161,15 @@ pub fn publish(
     conditions: &WriteConditions,
 ) -> Result<ObjectInfo> {
     (info.modified, info.version) = (Timestamp::now(), versions::next_version(id)?);
+    if let Some(original) = info.attributes.original.take() {
+        let is_ours = |id: &String| VersionId::new(id).is_ok_and(|id| history::check_id(&id).is_ok());
+        (info.modified, info.etag) = (original.modified, original.etag.clone());
+        info.version = info.version.map(|fresh| original.version.clone().filter(is_ours).unwrap_or(fresh));
+        // Encrypted bytes are laid out by their parts, and these were written whole.
+        if info.attributes.sealed().is_none() {
+            (info.parts, info.checksum) = (original.parts.clone(), original.checksum.or(info.checksum));
+        }
+    }
     let sealed = seal(volume, staged, &info, None)?;
     let lock = KeyLock::take(bucket, id, Wait::Allowed)?;
     commit(volume, bucket, id, (sealed, lock), &info, conditions, versions::apply_to(bucket, id)?)?;
@@ -348,7 +357,7 @@ pub fn amend(
     // A record belongs to a file. Where other names share that file, this key gets a file of its own.
     if !found.is_own_file(&id.key) && found.info.noncurrent_since.is_none() {
         let mut staged = stage(volume, &bucket, &id.key, found.info.attributes.file)?;
-        staged.append_file(volume, &found.file, found.info.size)?;
+        staged.append_file(volume, &found.file, found.info.file_size())?;
         drop(found.file);
         commit(
             volume,

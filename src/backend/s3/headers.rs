@@ -9,14 +9,16 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODIFIED};
 use super::client::Request;
 use crate::backend::record::{self, StoredAcl};
 use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::encryption::{self, Encryption, Key, Scheme};
 use crate::model::identity::AccountId;
-use crate::model::object::{Attributes, ObjectInfo, StorageClass, StoredHeader};
+use crate::model::object::{Attributes, ObjectInfo, ReplicationStatus, StorageClass, StoredHeader};
 use crate::model::time::{iso_date, parse_http_date};
 use crate::model::version::{NULL, Retention, RetentionMode, Switch};
 use crate::model::{ETag, Result, S3Error};
 use crate::outbound::{Reply, bad_gateway};
 
 const ACCESS: &str = "bucketgate-access";
+const REPLICA: &str = "bucketgate-replica";
 
 /// The checksum of the key, the owner and the grants. The first keeps a copy that someone makes upstream from
 /// inheriting the other two.
@@ -27,9 +29,9 @@ pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Resul
         request.header(header.name(), value);
     }
     for (name, value) in &attributes.metadata {
-        if name == ACCESS {
+        if name == ACCESS || name == REPLICA {
             return Err(S3Error::invalid_argument(
-                "x-amz-meta-bucketgate-access",
+                &["x-amz-meta-", name].concat(),
                 "",
                 "This name is reserved.",
             ));
@@ -50,6 +52,15 @@ pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Resul
     if attributes.storage_class != StorageClass::default() {
         request.header("x-amz-storage-class", attributes.storage_class.name());
     }
+    attributes
+        .encryption
+        .iter()
+        .flat_map(|how| how.scheme.headers())
+        .for_each(|(name, value)| request.header(name, value));
+    write_customer_key(request, attributes.encryption.as_ref().and_then(|how| how.key.as_ref()));
+    if attributes.replication == Some(ReplicationStatus::Replica) {
+        request.header(&["x-amz-meta-", REPLICA].concat(), "true");
+    }
     if let Some(retention) = attributes.retention {
         request.header("x-amz-object-lock-mode", retention.mode.name());
         request.header("x-amz-object-lock-retain-until-date", &iso_date(retention.retain_until_date));
@@ -62,6 +73,12 @@ pub fn write(request: &mut Request, key: &str, attributes: &Attributes) -> Resul
         request.header("x-amz-tagging", &attributes.tags.to_header());
     }
     Ok(())
+}
+
+pub fn write_customer_key(request: &mut Request, key: Option<&Key>) {
+    key.into_iter()
+        .flat_map(Key::headers)
+        .for_each(|(name, value)| request.header(&[encryption::CUSTOMER_PREFIX, name].concat(), &value));
 }
 
 pub fn etag(reply: &Reply) -> Result<ETag> {
@@ -117,6 +134,15 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
                 {
                     (attributes.owner, attributes.acl) = (owner.map(AccountId), acl.map(StoredAcl::read));
                 }
+            }
+            (_, Some(REPLICA)) => attributes.replication = Some(ReplicationStatus::Replica),
+            (encryption::HEADER, _) => {
+                // The key's id would name the upstream's account.
+                let scheme = if value() == "AES256" { Scheme::Managed } else { Scheme::Kms(String::new()) };
+                attributes.encryption = Some(Encryption::asked(scheme, None));
+            }
+            ("x-amz-server-side-encryption-customer-algorithm", _) => {
+                attributes.encryption = Some(Encryption::asked(Scheme::Customer, None))
             }
             (_, Some(name)) => attributes.metadata.push((name.to_owned(), value())),
             ("x-amz-storage-class", _) => attributes.storage_class = StorageClass::of_upstream(&value()),

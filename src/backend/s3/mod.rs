@@ -42,6 +42,7 @@ struct Remote {
     bucket: String,
     key: String,
     version: Option<VersionId>,
+    customer_key: Option<crate::model::encryption::Key>,
 }
 
 impl Remote {
@@ -117,6 +118,7 @@ impl S3 {
             bucket: bucket.to_owned(),
             key: root + &id.key,
             version: id.version.clone(),
+            customer_key: None,
         }))
     }
 
@@ -230,7 +232,7 @@ impl Backend for S3 {
 
     async fn open(&self, id: &ObjectId, want: Want<'_>) -> Result<Option<Object>> {
         let Some(remote) = self.remote(id).await? else { return Ok(None) };
-        read::open(&self.client, remote, want).await
+        read::open(&self.client, Remote { customer_key: want.customer_key.cloned(), ..remote }, want).await
     }
 
     async fn put(

@@ -239,7 +239,11 @@ impl Uploads for S3 {
         number: u16,
         body: &mut Upload<'_>,
     ) -> Result<Part> {
-        let request = self.writable(id).await?.of_part(&upload.id, number)?;
+        let mut request = self.writable(id).await?.of_part(&upload.id, number)?;
+        headers::write_customer_key(
+            &mut request,
+            upload.attributes.encryption.as_ref().and_then(|how| how.key.as_ref()),
+        );
         let reply = write::send(
             &self.client,
             request,

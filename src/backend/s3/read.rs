@@ -32,7 +32,8 @@ async fn ask(
     extent: Extent,
     version: Option<&ETag>,
 ) -> Result<Option<Reply>> {
-    let mut request = remote.request(method);
+    let mut request = remote.request(method.clone());
+    headers::write_customer_key(&mut request, remote.customer_key.as_ref());
     match extent {
         Extent::Range(range) => request.header("range", &range.to_string()),
         Extent::Part(number) => request = request.query("partNumber", number),
@@ -43,6 +44,13 @@ async fn ask(
     }
     version.iter().for_each(|etag| request.header("if-match", etag.quoted()));
     let reply = client.exchange(&request).await?;
+    // A HEAD does not say why it is refused, and that may be for want of the right customer key.
+    if reply.status == 400 && method == Method::HEAD && remote.version.is_none() {
+        Box::pin(ask(client, remote, Method::GET, Extent::Range(ByteRange::Between(0, 0)), None)).await?;
+    }
+    if matches!(reply.status, 400 | 403) && remote.customer_key.is_some() {
+        return Err(Code::InvalidArgument.with("The customer key is not this object's."));
+    }
     if headers::is_marker(&reply) {
         return Err(S3Error::behind_marker(
             headers::version(&reply).as_deref().unwrap_or(NULL),

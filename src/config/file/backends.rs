@@ -299,7 +299,9 @@ pub struct CacheEntry {
 
 impl CacheEntry {
     pub fn read(self, source: &Source) -> Result<CacheSettings, ConfigError> {
-        let seconds = |span: Option<Span>, default| span.map_or(Duration::from_secs(default), |span| span.0);
+        let (defaults, or) = (CacheSettings::default(), |span: Option<Span>, default: Duration| {
+            span.map_or(default, |span| span.0)
+        });
         let disk = match (self.dir, self.disk) {
             (None, Some(size)) => return Err(source.error(size.span(), "the cache's disk needs a dir")),
             (dir, size) => {
@@ -307,12 +309,12 @@ impl CacheEntry {
             }
         };
         Ok(CacheSettings {
-            memory: self.memory.map_or(256 << 20, |size| size.0),
+            memory: self.memory.map_or(defaults.memory, |size| size.0),
             disk,
-            ttl: seconds(self.ttl, 60),
-            negative_ttl: seconds(self.negative_ttl, 5),
-            stale_while_revalidate: seconds(self.stale_while_revalidate, 0),
-            stale_if_error: seconds(self.stale_if_error, 0),
+            ttl: or(self.ttl, defaults.ttl),
+            negative_ttl: or(self.negative_ttl, defaults.negative_ttl),
+            stale_while_revalidate: or(self.stale_while_revalidate, defaults.stale_while_revalidate),
+            stale_if_error: or(self.stale_if_error, defaults.stale_if_error),
         })
     }
 }

@@ -10,7 +10,7 @@ use super::accounts;
 use crate::config::source::Source;
 use crate::config::units::{Address, Size, Span};
 use crate::config::{
-    AccessLogSettings, Config, ConfigError, Destination, Endpoint, HttpTarget, LifecycleSettings, NatsTarget,
+    AccessLogSettings, Config, ConfigError, Destination, HttpTarget, LifecycleSettings, NatsTarget,
     TargetConfig, TorrentSettings,
 };
 use crate::model::identity::{AccountId, KeyPair, Secret, check_name};
@@ -78,19 +78,8 @@ impl TargetEntry {
             return Err(invalid(&format!("a target of this type cannot honour `{key}`")));
         }
         let http = || {
-            let at = self.url.match_indices('/').nth(2).map_or(self.url.len(), |(at, _)| at);
-            let endpoint = Endpoint::try_from(self.url[..at].to_owned())
-                .ok()
-                .filter(|_| crate::model::uri::is_web_address(&self.url));
-            let (endpoint, path) = (
-                endpoint.ok_or_else(|| invalid("url must be http or https, without a password"))?,
-                &self.url[at..],
-            );
-            Ok(HttpTarget {
-                endpoint,
-                path: if path.is_empty() { "/" } else { path }.to_owned(),
-                ca_file: self.ca_file.as_ref().map(|path| source.resolve(path)),
-            })
+            HttpTarget::parse(&self.url, self.ca_file.as_ref().map(|path| source.resolve(path)))
+                .map_err(invalid)
         };
         let secret = source.secret("secret", self.secret, self.secret_file, self.secret_env)?;
         let destination = match self.r#type {

@@ -1,18 +1,18 @@
-//! When a bucket's objects, old versions and unfinished uploads expire.
+//! When a bucket's objects, old versions and unfinished uploads expire or change class.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Status;
-use crate::model::object::ObjectInfo;
+use crate::model::object::{ObjectInfo, StorageClass};
 use crate::model::tags::Tag;
 use crate::model::time::{self, Timestamp};
-use crate::model::{Code, Result, S3Error, xml};
+use crate::model::{Code, Result, xml};
 
 const MAX_RULES: usize = 1000;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Lifecycle {
     #[serde(rename = "Rule")]
     rules: Vec<Rule>,
@@ -34,8 +34,10 @@ struct Rule {
     noncurrent_version_expiration: Option<NoncurrentExpiration>,
     #[serde(skip_serializing_if = "Option::is_none")]
     abort_incomplete_multipart_upload: Option<Abort>,
-    #[serde(default, skip_serializing, alias = "NoncurrentVersionTransition")]
+    #[serde(default)]
     transition: Vec<Transition>,
+    #[serde(default)]
+    noncurrent_version_transition: Vec<NoncurrentTransition>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,10 +80,23 @@ struct Abort {
     days_after_initiation: i32,
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(rename_all = "PascalCase")]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
 struct Transition {
+    #[serde(skip_serializing_if = "Option::is_none")]
     date: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    days: Option<u16>,
+    storage_class: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "PascalCase", deny_unknown_fields)]
+struct NoncurrentTransition {
+    noncurrent_days: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    newer_noncurrent_versions: Option<u16>,
+    storage_class: String,
 }
 
 impl Filter {
@@ -99,6 +114,14 @@ impl Filter {
 impl Rule {
     fn predicates(&self) -> Option<&Filter> {
         self.filter.as_ref().map(|filter| filter.and.as_deref().unwrap_or(filter))
+    }
+
+    /// The classes that it moves objects to.
+    fn classes(&self) -> impl Iterator<Item = &str> {
+        self.transition
+            .iter()
+            .map(|step| &*step.storage_class)
+            .chain(self.noncurrent_version_transition.iter().map(|step| &*step.storage_class))
     }
 
     fn covers_key(&self, key: &str) -> bool {
@@ -154,6 +177,18 @@ impl Rule {
         let contentless =
             abort.is_some() || expiration.is_some_and(|e| e.expired_object_delete_marker.is_some());
         let faults = [
+            (
+                self.transition.iter().any(|step| step.date.is_some() == step.days.is_some()),
+                Code::MalformedXML,
+                "A Transition has either Days or a Date.",
+            ),
+            (
+                self.classes().any(|name| {
+                    !StorageClass::parse(name).is_ok_and(|class| class > StorageClass::REDUCED_REDUNDANCY)
+                }),
+                Code::MalformedXML,
+                "Objects cannot move to this StorageClass.",
+            ),
             (self.id.len() > 255, Code::InvalidArgument, "ID length should not exceed allowed limit of 255"),
             (
                 counts.iter().flatten().any(|count| *count < 1),
@@ -176,15 +211,16 @@ impl Rule {
                 "A rule on uploads or delete markers cannot filter by tag or size.",
             ),
             (
-                counts[1..].iter().all(Option::is_none) && expiration.is_none() && self.transition.is_empty(),
+                counts[1..].iter().all(Option::is_none)
+                    && expiration.is_none()
+                    && self.classes().next().is_none(),
                 Code::InvalidRequest,
                 "A rule needs an action.",
             ),
         ];
         match faults.into_iter().find(|(wrong, ..)| *wrong) {
             Some((_, code, message)) => Err(code.with(message)),
-            None if self.transition.is_empty() => Ok(()),
-            None => Err(S3Error::not_implemented("A lifecycle transition")),
+            None => Ok(()),
         }
     }
 }
@@ -263,6 +299,40 @@ impl Lifecycle {
             (newer >= expiration.newer_noncurrent_versions.unwrap_or(0) as usize)
                 .then(|| after(since, expiration.noncurrent_days, day))
         })
+    }
+
+    pub fn has_transitions(&self) -> bool {
+        self.rules.iter().any(|rule| rule.classes().next().is_some())
+    }
+
+    /// The coldest class that a version is due in at `now`. One that is not current has its `since` and `newer`.
+    pub fn transition(
+        &self,
+        key: &str,
+        info: &ObjectInfo,
+        noncurrent: Option<(Timestamp, usize)>,
+        now: Timestamp,
+        day: Duration,
+    ) -> Option<(StorageClass, &str)> {
+        let due = self.rules.iter().filter(|rule| rule.covers(key, info)).flat_map(|rule| {
+            let current = rule.transition.iter().filter(move |step| {
+                noncurrent.is_none()
+                    && step
+                        .days
+                        .map(|days| after(info.modified, days.into(), day))
+                        .or(step.date)
+                        .is_some_and(|time| time <= now)
+            });
+            let old = rule.noncurrent_version_transition.iter().filter(move |step| {
+                noncurrent.is_some_and(|(since, newer)| {
+                    newer >= step.newer_noncurrent_versions.unwrap_or(0).into()
+                        && after(since, step.noncurrent_days.into(), day) <= now
+                })
+            });
+            let names = current.map(|step| &step.storage_class).chain(old.map(|step| &step.storage_class));
+            names.filter_map(|name| Some((StorageClass::parse(name).ok()?, rule.id.as_str())))
+        });
+        due.max().filter(|(class, _)| *class > info.attributes.storage_class)
     }
 
     pub fn upload(&self, key: &str, initiated: Timestamp, day: Duration) -> Option<Due<'_>> {

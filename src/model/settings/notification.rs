@@ -20,9 +20,14 @@ pub enum Event {
     TagsDeleted,
     AclPut,
     Lost,
+    Transition,
+    RestoreBegun,
+    Restored,
+    Sunk,
+    ReplicationFailed,
 }
 
-const EVENTS: [(Event, &str); 12] = [
+const EVENTS: [(Event, &str); 17] = [
     (Event::Put, "ObjectCreated:Put"),
     (Event::Post, "ObjectCreated:Post"),
     (Event::Copy, "ObjectCreated:Copy"),
@@ -35,6 +40,11 @@ const EVENTS: [(Event, &str); 12] = [
     (Event::TagsDeleted, "ObjectTagging:Delete"),
     (Event::AclPut, "ObjectAcl:Put"),
     (Event::Lost, "ReducedRedundancyLostObject"),
+    (Event::Transition, "LifecycleTransition"),
+    (Event::RestoreBegun, "ObjectRestore:Post"),
+    (Event::Restored, "ObjectRestore:Completed"),
+    (Event::Sunk, "IntelligentTiering"),
+    (Event::ReplicationFailed, "Replication:OperationFailedReplication"),
 ];
 
 impl Event {

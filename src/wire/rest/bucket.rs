@@ -23,48 +23,62 @@ const OWNERSHIP: &str = "x-amz-object-ownership";
 
 pub async fn list(call: &Call<'_>) -> Result<Response> {
     let permit = call.requester.account(call.action(), None)?;
-    let asked = call.query("max-buckets");
-    let limit = params::number("max-buckets", asked)?.unwrap_or(usize::MAX);
+    let directories = call.op == Op::ListDirectoryBuckets;
+    let name = if directories { "max-directory-buckets" } else { "max-buckets" };
+    let asked = call.query(name);
+    let limit = params::number(name, asked)?.unwrap_or(usize::MAX);
     if asked.is_some() && !(1..=MAX_PAGE).contains(&limit) {
         return Err(S3Error::invalid_argument(
-            "max-buckets",
+            name,
             asked.unwrap_or(""),
-            "max-buckets must be from 1 to 10000.",
+            format!("{name} must be from 1 to 10000."),
         ));
     }
     let after = decode_token(call.query("continuation-token").unwrap_or(""))?;
     let all = bucket::list(call.service(), &permit).await?;
     let region = |listed| bucket::region(call.service(), listed);
     let mut wanted = all.values().filter(|listed| {
-        *listed.bucket.name > *after
+        listed.bucket.settings.is_directory == directories
+            && *listed.bucket.name > *after
             && listed.bucket.name.starts_with(call.query("prefix").unwrap_or(""))
             && call.query("bucket-region").is_none_or(|asked| asked == region(&listed.bucket))
     });
     let page: Vec<_> = wanted.by_ref().take(limit).collect();
     let next = wanted.next().and(page.last()).map(|last| encode_token(&last.bucket.name));
-    Ok(Response::xml(Xml::document("ListAllMyBucketsResult", |xml| {
-        if let Some(caller) = permit.caller() {
-            call.write_account(xml, "Owner", caller.account.id);
-        }
-        xml.element("Buckets", |xml| {
-            for listed in page {
-                xml.element("Bucket", |xml| {
-                    xml.text("Name", &listed.bucket.name).text("CreationDate", iso_date(listed.created));
-                    xml.text("BucketRegion", region(&listed.bucket));
-                });
+    Ok(Response::xml(Xml::document(
+        if directories { "ListAllMyDirectoryBucketsResult" } else { "ListAllMyBucketsResult" },
+        |xml| {
+            if let Some(caller) = permit.caller() {
+                call.write_account(xml, "Owner", caller.account.id);
             }
-        });
-        xml.optional("ContinuationToken", next).optional("Prefix", call.query("prefix"));
-    })))
+            xml.element("Buckets", |xml| {
+                for listed in page {
+                    xml.element("Bucket", |xml| {
+                        xml.text("Name", &listed.bucket.name).text("CreationDate", iso_date(listed.created));
+                        xml.text("BucketRegion", region(&listed.bucket));
+                    });
+                }
+            });
+            xml.optional("ContinuationToken", next).optional("Prefix", call.query("prefix"));
+        },
+    )))
 }
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct CreateBucketConfiguration {
     location_constraint: Option<String>,
-    bucket: Option<serde::de::IgnoredAny>,
+    location: Option<Typed>,
+    bucket: Option<Typed>,
     #[serde(default)]
     tags: TagSet,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "PascalCase", default)]
+struct Typed {
+    r#type: String,
+    name: String,
 }
 
 pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
@@ -74,8 +88,12 @@ pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
         [] => CreateBucketConfiguration::default(),
         text => xml::parse(text, &["CreateBucketConfiguration"])?,
     };
-    if configuration.bucket.is_some() {
-        return Err(S3Error::not_implemented("A directory bucket"));
+    let is_directory = configuration.bucket.as_ref().is_some_and(|bucket| bucket.r#type == "Directory");
+    if is_directory
+        && (name.zone().is_none() || name.zone() != configuration.location.as_ref().map(|zone| &*zone.name))
+    {
+        return Err(Code::InvalidBucketName
+            .with("A directory bucket is named BASE--ZONE--x-s3, with the zone of its Location."));
     }
     let constraint =
         configuration.location_constraint.as_deref().map(str::trim).filter(|text| !text.is_empty());
@@ -97,11 +115,15 @@ pub async fn create(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
     let new = NewBucket {
         location,
         placement,
+        is_directory,
         locked: call.flag("x-amz-bucket-object-lock-enabled"),
         acl: acl::from_headers(call)?,
         ownership: ownership.transpose()?,
         tags: configuration.tags.read(Tags::MAX_ON_BUCKET)?,
     };
+    if new.is_directory && new.locked {
+        return Err(S3Error::not_implemented("Object lock in a directory bucket"));
+    }
     let facts = with_fact(call.requester.facts, Key::LocationConstraint, constraint);
     let requester = Requester { facts: &facts, ..call.requester };
     let permit = requester.account(call.action(), Some(name))?;
@@ -148,4 +170,56 @@ pub async fn purge(call: &Call<'_>) -> Result<Response> {
     };
     bucket::purge(call.service(), &permit, key, prefix).await?;
     Ok(Response::new(204))
+}
+
+/// A directory bucket has, as at Amazon, only some of the operations.
+pub fn check_offered(call: &Call<'_>) -> Result<()> {
+    const OFFERED: [&str; 11] = [
+        "",
+        "list-type",
+        "uploads",
+        "uploadId",
+        "delete",
+        "attributes",
+        "policy",
+        "encryption",
+        "lifecycle",
+        "session",
+        "location",
+    ];
+    let named = call.address.bucket.as_ref().filter(|name| name.ends_with("--x-s3"));
+    let is_directory = named
+        .and_then(|name| call.requester.catalog.bucket(name))
+        .is_some_and(|bucket| bucket.settings.is_directory);
+    if is_directory && !OFFERED.contains(&call.op.row().subresource) {
+        return Err(S3Error::not_implemented(format_args!("{} in a directory bucket", call.op.row().name)));
+    }
+    Ok(())
+}
+
+pub async fn session(call: &Call<'_>) -> Result<Response> {
+    const MODE: &str = "x-amz-create-session-mode";
+    let permit = call.bucket().await?;
+    let read_only = match call.head.header(MODE) {
+        None | Some("ReadWrite") => false,
+        Some("ReadOnly") => true,
+        Some(other) => {
+            return Err(S3Error::invalid_argument(MODE, other, "The mode is ReadWrite or ReadOnly."));
+        }
+    };
+    if super::encryption::asked(call)?.is_some_and(|asked| {
+        permit.settings.encryption.as_ref().and_then(|default| default.scheme()) != Some(asked.scheme)
+    }) {
+        return Err(Code::InvalidArgument.with("A session's encryption must be the bucket's default."));
+    }
+    let issued = crate::ops::sts::bucket_session(
+        &call.requester,
+        &permit,
+        call.credential.ok_or(Code::AccessDenied)?,
+        read_only,
+    )
+    .await?;
+    Ok(Response::xml(Xml::document("CreateSessionResult", |xml| {
+        crate::wire::sts::write_issued(xml, &issued, false)
+    })))
 }

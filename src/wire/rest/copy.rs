@@ -1,6 +1,6 @@
 //! CopyObject and UploadPartCopy.
 
-use super::{Call, checksum_element, versioning};
+use super::{Call, checksum_element, encryption, versioning};
 use crate::access::Subject;
 use crate::backend::Want;
 use crate::model::action::Action;
@@ -30,8 +30,15 @@ async fn source(call: &Call<'_>, tags: bool) -> Result<Source> {
         expected_owner: call.head.header("x-amz-source-expected-bucket-owner"),
         ..call.requester
     };
+    let customer_key = encryption::customer_key(call, encryption::SOURCE_PREFIX)?;
     let opened = requester
-        .object(action, &bucket, &key, version.as_deref(), Want { tags, ..Want::default() })
+        .object(
+            action,
+            &bucket,
+            &key,
+            version.as_deref(),
+            Want { tags, customer_key: customer_key.as_ref(), ..Want::default() },
+        )
         .await
         .map_err(|error| match error.code() {
             Code::NoSuchBucket => error.detail("BucketName", &bucket),
@@ -40,7 +47,7 @@ async fn source(call: &Call<'_>, tags: bool) -> Result<Source> {
             }
             _ => error,
         })?;
-    Source::new(opened, &params::read_conditions(call.head, "x-amz-copy-source-"))
+    Source::new(opened, &params::read_conditions(call.head, "x-amz-copy-source-"), customer_key)
 }
 
 /// Whether a `COPY` or `REPLACE` header says `REPLACE`.
@@ -63,7 +70,8 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
             .header("x-amz-storage-class")
             .or(new.attributes.header(StoredHeader::WebsiteRedirect))
             .is_some()
-            || !keeps_tags,
+            || !keeps_tags
+            || new.attributes.encryption.is_some(),
         algorithm: params::algorithm(
             "x-amz-checksum-algorithm",
             call.head.header("x-amz-checksum-algorithm"),
@@ -76,7 +84,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     let original = &source.object.info.attributes;
     if keeps_tags && !original.tags.is_empty() {
         let reader = Requester { expected_owner: None, ..call.requester };
-        reader.decide(Action::GET_OBJECT_TAGGING, &source.place, Subject::Object(original))?;
+        reader.decide(Action::GET_OBJECT_TAGGING, &*source.place, Subject::Object(original))?;
         let facts = with_tags(call.requester.facts, &original.tags);
         Requester { facts: &facts, ..call.requester }.decide(
             Action::PUT_OBJECT_TAGGING,
@@ -85,6 +93,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
         )?;
         request.new.attributes.tags = original.tags.clone();
     }
+    let key_md5 = call.key_md5().map(str::to_owned);
     Response::when_done(call.requester.id, async move {
         let (from, original) = (source.place.clone(), source.object.info.clone());
         let info = copy::object(&service, &permit, source, request).await?;
@@ -96,7 +105,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
             );
         }));
         versioning::write_version(&mut response, SOURCE_VERSION, &from, &original);
-        versioning::write_made(&mut response, &service, &permit, &info);
+        versioning::write_made(&mut response, &service, &permit, &info, key_md5.as_deref());
         Ok(response)
     })
     .await
@@ -110,8 +119,11 @@ pub async fn part(call: &Call<'_>) -> Result<Response> {
         Some(ByteRange::Between(first, last)) => Ok(first..last.saturating_add(1)),
         _ => Err(S3Error::invalid_argument(RANGE, text, "The range must be of the form bytes=first-last.")),
     });
-    let (range, upload) = (range.transpose()?, upload?);
+    let customer_key = encryption::customer_key(call, crate::model::encryption::CUSTOMER_PREFIX)?;
+    let (range, upload) =
+        (range.transpose()?, crate::ops::multipart::unlock(call.service(), upload?, customer_key.as_ref())?);
     let (source, service) = (source(call, false).await?, call.service().clone());
+    let key_md5 = call.key_md5().map(str::to_owned);
     Response::when_done(call.requester.id, async move {
         let (from, original) = (source.place.clone(), source.object.info.clone());
         let part = copy::part(&service, &permit, source, &upload, number, range).await?;
@@ -122,6 +134,7 @@ pub async fn part(call: &Call<'_>) -> Result<Response> {
             );
         }));
         versioning::write_version(&mut response, SOURCE_VERSION, &from, &original);
+        encryption::write(&mut response, &upload.attributes, key_md5.as_deref());
         Ok(response)
     })
     .await

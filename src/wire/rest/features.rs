@@ -20,7 +20,7 @@ const LIFECYCLE: &str = "LifecycleConfiguration";
 const NOTIFICATION: &str = "NotificationConfiguration";
 const LOGGING: &str = "BucketLoggingStatus";
 
-fn document(root: &'static str, setting: &Option<impl Serialize>, missing: Code) -> Result<Response> {
+pub fn document(root: &'static str, setting: &Option<impl Serialize>, missing: Code) -> Result<Response> {
     Xml::serialized(root, setting.as_ref().ok_or(missing)?).map(Response::xml)
 }
 

@@ -115,6 +115,13 @@ fn write_object(xml: &mut Xml, call: &Call<'_>, info: &ObjectInfo, bucket: Optio
         call.write_account(xml, "Owner", bucket.owner_of(&info.attributes));
     }
     xml.text("StorageClass", info.attributes.storage_class.name());
+    if let Some(end) = info.attributes.restored_until.filter(|end| {
+        *end > jiff::Timestamp::now() && call.head.headers.contains_key("x-amz-optional-object-attributes")
+    }) {
+        xml.element("RestoreStatus", |xml| {
+            xml.text("IsRestoreInProgress", false).text("RestoreExpiryDate", iso_date(end));
+        });
+    }
 }
 
 pub async fn objects(call: &Call<'_>) -> Result<Response> {

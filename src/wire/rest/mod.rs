@@ -5,11 +5,16 @@ mod acl;
 mod bucket;
 mod copy;
 mod delete;
+mod encryption;
 mod features;
 mod list;
 mod multipart;
 mod read;
+mod reports;
 mod rules;
+#[cfg(feature = "select")]
+mod select;
+mod storage;
 mod tagging;
 mod versioning;
 mod write;
@@ -25,7 +30,7 @@ use super::proxy::Origin;
 use super::{Response, params};
 use crate::access::{Permit, Place};
 use crate::backend::{Object, Want};
-use crate::catalog::Bucket;
+use crate::catalog::{Bucket, Credential};
 use crate::model::action::Action;
 use crate::model::checksum::{Checksum, ChecksumType};
 use crate::model::head::Head;
@@ -52,6 +57,7 @@ pub struct Call<'a> {
     /// Whether the body is `aws-chunked`.
     pub chunked: bool,
     pub form: Option<&'a PostedForm>,
+    pub credential: Option<&'a Credential>,
 }
 
 pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
@@ -59,6 +65,7 @@ pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
     if makes && call.version().is_some() {
         return Err(Code::InvalidArgument.with("This operation does not accept a version-id."));
     }
+    bucket::check_offered(call)?;
     match call.op {
         Op::GetObject | Op::HeadObject => read::object(call).await,
         // Boxed, so that the futures of rarer operations do not make a read's large.
@@ -68,7 +75,7 @@ pub async fn dispatch(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
 
 async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
     match call.op {
-        Op::ListBuckets => bucket::list(call).await,
+        Op::ListBuckets | Op::ListDirectoryBuckets => bucket::list(call).await,
         Op::CreateBucket => bucket::create(call, body).await,
         Op::HeadBucket => bucket::head(call).await,
         Op::DeleteBucket => bucket::delete(call).await,
@@ -131,10 +138,52 @@ async fn dispatch_other(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Re
         Op::GetBucketRequestPayment => rules::payer(call).await,
         Op::PutBucketRequestPayment => rules::set_payer(call, body).await,
         Op::GetObjectTorrent => super::torrent::file(call).await,
-        Op::PurgeCache => bucket::purge(call).await,
-        Op::PreflightRequest | Op::AssumeRole | Op::GetSessionToken | Op::GetCallerIdentity => {
-            Err(Code::MethodNotAllowed.into())
+        Op::GetBucketAnalyticsConfiguration
+        | Op::ListBucketAnalyticsConfigurations
+        | Op::PutBucketAnalyticsConfiguration
+        | Op::DeleteBucketAnalyticsConfiguration => {
+            reports::named(call, body, |settings| &mut settings.analytics).await
         }
+        Op::GetBucketIntelligentTieringConfiguration
+        | Op::ListBucketIntelligentTieringConfigurations
+        | Op::PutBucketIntelligentTieringConfiguration
+        | Op::DeleteBucketIntelligentTieringConfiguration => {
+            reports::named(call, body, |settings| &mut settings.tiering).await
+        }
+        Op::GetBucketInventoryConfiguration
+        | Op::ListBucketInventoryConfigurations
+        | Op::PutBucketInventoryConfiguration
+        | Op::DeleteBucketInventoryConfiguration => {
+            reports::named(call, body, |settings| &mut settings.inventories).await
+        }
+        Op::GetBucketMetricsConfiguration
+        | Op::ListBucketMetricsConfigurations
+        | Op::PutBucketMetricsConfiguration
+        | Op::DeleteBucketMetricsConfiguration => {
+            reports::named(call, body, |settings| &mut settings.metrics).await
+        }
+        Op::GetBucketEncryption => encryption::default(call).await,
+        Op::PutBucketEncryption | Op::DeleteBucketEncryption => encryption::set_default(call, body).await,
+        Op::GetBucketReplication => storage::replication(call).await,
+        Op::PutBucketReplication | Op::DeleteBucketReplication => storage::set_replication(call, body).await,
+        Op::GetBucketAccelerateConfiguration => storage::acceleration(call).await,
+        Op::PutBucketAccelerateConfiguration => storage::set_acceleration(call, body).await,
+        Op::RestoreObject => storage::restore(call, body).await,
+        Op::GetBucketMetadataTableConfiguration => reports::table(call).await,
+        Op::CreateBucketMetadataTableConfiguration | Op::DeleteBucketMetadataTableConfiguration => {
+            reports::set_table(call, body).await
+        }
+        #[cfg(feature = "select")]
+        Op::SelectObjectContent => select::content(call, body).await,
+        #[cfg(not(feature = "select"))]
+        Op::SelectObjectContent => Err(crate::model::S3Error::not_implemented("Select, in this build,")),
+        Op::CreateSession => bucket::session(call).await,
+        Op::PurgeCache => bucket::purge(call).await,
+        Op::PreflightRequest
+        | Op::WriteGetObjectResponse
+        | Op::AssumeRole
+        | Op::GetSessionToken
+        | Op::GetCallerIdentity => Err(Code::MethodNotAllowed.into()),
     }
 }
 

@@ -40,6 +40,7 @@ pub async fn create(call: &Call<'_>) -> Result<Response> {
     let mut response = Response::xml(Xml::document("InitiateMultipartUploadResult", |xml| {
         xml.text("Bucket", &permit.bucket.name).text("Key", &upload.key).text("UploadId", &upload.id);
     }));
+    super::encryption::write(&mut response, &upload.attributes, call.key_md5());
     if let Some((algorithm, kind)) = upload.checksum {
         response.header("x-amz-checksum-algorithm", algorithm.name());
         response.header("x-amz-checksum-type", kind.name());
@@ -163,7 +164,7 @@ pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
             checksum_element(xml.text("ETag", info.etag.quoted()), info.checksum);
             xml.optional("ChecksumType", info.checksum.map(|checksum| checksum.kind().name()));
         }));
-        super::versioning::write_made(&mut response, &service, &permit, &info);
+        super::versioning::write_made(&mut response, &service, &permit, &info, None);
         Ok(response)
     })
     .await

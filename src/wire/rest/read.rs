@@ -2,18 +2,18 @@
 
 use http::header::{IF_RANGE, RANGE};
 
-use super::{Call, checksum_element, checksum_headers, versioning};
+use super::{Call, checksum_element, checksum_headers, encryption, storage, versioning};
 use crate::access::{self, Subject};
 use crate::backend::{Extent, Want};
 use crate::model::action::Action;
 use crate::model::condition::ByteRange;
 use crate::model::listing::ListQuery;
-use crate::model::object::{ObjectInfo, StorageClass, StoredHeader};
+use crate::model::object::{ObjectInfo, StoredHeader};
 use crate::model::operation::Op;
 use crate::model::time::http_date;
 use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error};
-use crate::ops::object::{self, Reading, Selection};
+use crate::ops::object::{self, Asked, Reading, Selection};
 use crate::wire::{Body, Response, params};
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
@@ -28,10 +28,23 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     } else {
         selection.extent()
     };
-    let (permit, object) =
-        call.object(Want { extent, cache: Some(&call.requester.trace.cache), ..Want::default() }).await?;
+    let key = encryption::for_reading(call)?;
+    let (permit, object) = call
+        .object(Want {
+            extent,
+            cache: Some(&call.requester.trace.cache),
+            customer_key: key.as_ref(),
+            ..Want::default()
+        })
+        .await?;
     let overrides = overrides(call)?;
-    let mut download = match object::read(call.service(), &permit, object, &conditions, &selection)? {
+    let asked = Asked {
+        conditions: &conditions,
+        selection: &selection,
+        customer_key: key.as_ref(),
+        head_only: call.op == Op::HeadObject,
+    };
+    let mut download = match object::read(call.service(), &permit, object, asked).await? {
         Reading::Content(download) => download,
         Reading::NotModified(info) => return Ok(not_modified(&info)),
     };
@@ -49,9 +62,8 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     for (name, value) in &info.attributes.metadata {
         response.prefixed("x-amz-meta-", name, value);
     }
-    if info.attributes.storage_class != StorageClass::default() {
-        response.header("x-amz-storage-class", info.attributes.storage_class.name());
-    }
+    storage::write(&mut response, &info.attributes);
+    encryption::write(&mut response, &info.attributes, key.as_ref().and_then(|_| call.key_md5()));
     let tags = info.unread_tags.unwrap_or(info.attributes.tags.iter().len());
     let may = |action| {
         access::decide(&call.requester.question(action, &*permit, Subject::Object(&info.attributes)))
@@ -140,7 +152,10 @@ fn not_modified(info: &ObjectInfo) -> Response {
 pub async fn attributes(call: &Call<'_>) -> Result<Response> {
     const NAME: &str = "x-amz-object-attributes";
     const KNOWN: [&str; 5] = ["ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"];
-    let (permit, object) = call.object(Want { extent: Extent::PartList, ..Want::default() }).await?;
+    let key = encryption::for_reading(call)?;
+    let (permit, object) =
+        call.object(Want { extent: Extent::PartList, customer_key: key.as_ref(), ..Want::default() }).await?;
+    crate::ops::encryption::unlock(call.service(), &object.info.attributes, key.as_ref())?;
     let lines = call.head.headers.get_all(NAME).into_iter().map(|line| line.to_str().unwrap_or("?"));
     let wanted: Vec<&str> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
     if wanted.is_empty() || wanted.iter().any(|name| !KNOWN.contains(name)) {

@@ -159,7 +159,14 @@ pub fn write_expiration(response: &mut Response, service: &Service, place: &Plac
 }
 
 /// What every answer says about the object that its request made.
-pub fn write_made(response: &mut Response, service: &Service, place: &Place, info: &ObjectInfo) {
+pub fn write_made(
+    response: &mut Response,
+    service: &Service,
+    place: &Place,
+    info: &ObjectInfo,
+    key_md5: Option<&str>,
+) {
+    super::encryption::write(response, &info.attributes, key_md5);
     info.version.iter().for_each(|version| response.header("x-amz-version-id", version));
     write_expiration(response, service, place, info);
 }

@@ -2,11 +2,12 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Call, acl, checksum_headers, versioning};
+use super::{Call, acl, checksum_headers, encryption, versioning};
 use crate::access::{Permit, Place, Subject};
 use crate::auth::Fields;
 use crate::model::acl::{AclRequest, Canned};
 use crate::model::action::Action;
+use crate::model::encryption::CUSTOMER_PREFIX;
 use crate::model::object::ObjectInfo;
 use crate::model::operation::Op;
 use crate::model::stream::ByteStream;
@@ -31,6 +32,7 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
         attributes: params::attributes(params::header_text(call.head))?,
         acl: acl::from_headers(call)?,
     };
+    new.attributes.encryption = encryption::asked(call)?;
     let facts = call.requester.facts;
     // Neither of these gives anyone more than the bucket's owner would have chosen to.
     if !matches!(new.acl, None | Some(AclRequest::Canned(Canned::Private | Canned::BucketOwnerFullControl))) {
@@ -64,6 +66,9 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
     if !new.attributes.tags.is_empty() {
         call.requester.on_the_way(Action::PUT_OBJECT_TAGGING, permit, &with_tags(facts, &Tags::default()))?;
     }
+    if !permit.bucket.settings.metrics.is_empty() {
+        call.requester.trace.tags.get_or_init(|| new.attributes.tags.clone());
+    }
     Ok(new)
 }
 
@@ -80,7 +85,13 @@ pub async fn object(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Respon
         call.form.map_or_else(|| Response::new(200), |form| posted(call, &form.fields, &permit, &info));
     response.header("ETag", info.etag.quoted());
     checksum_headers(&mut response, info.checksum, info.checksum.map(|checksum| checksum.kind()));
-    versioning::write_made(&mut response, call.service(), &permit, &info);
+    versioning::write_made(
+        &mut response,
+        call.service(),
+        &permit,
+        &info,
+        info.attributes.encryption.as_ref().and_then(|_| call.key_md5()),
+    );
     call.requester.trace.object.get_or_init(|| (Some(info.size), info.version));
     Ok(response)
 }
@@ -122,10 +133,16 @@ pub async fn part(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response
     let (permit, upload) = call.upload().await?;
     let number = params::part_number(call.query("partNumber").ok_or(Code::InvalidArgument)?)?;
     let claims = params::upload_claims(call.head, call.chunked)?;
-    let part = ops::multipart::put_part(call.service(), &permit, &upload?, number, body, claims).await?;
+    let upload = ops::multipart::unlock(
+        call.service(),
+        upload?,
+        encryption::customer_key(call, CUSTOMER_PREFIX)?.as_ref(),
+    )?;
+    let part = ops::multipart::put_part(call.service(), &permit, &upload, number, body, claims).await?;
     call.requester.trace.object.get_or_init(|| (Some(part.size), None));
     let mut response = Response::new(200);
     response.header("ETag", part.etag.quoted());
     checksum_headers(&mut response, part.checksum, None);
+    encryption::write(&mut response, &upload.attributes, call.key_md5());
     Ok(response)
 }

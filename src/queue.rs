@@ -1,6 +1,6 @@
-//! A target's queue: files of JSON lines, written in turn and removed once delivered.
+//! A durable queue: files of JSON lines, written in turn and removed once delivered.
 //!
-//! An event is in its file before its request is answered, so it outlives the process. It is synced within a second.
+//! An entry is in its file before its request is answered, so it outlives the process. It is synced within a second.
 
 use std::collections::VecDeque;
 use std::fs::{self, File, OpenOptions};
@@ -40,7 +40,7 @@ pub struct Queue {
     capacity: AtomicU64,
     bytes: IntGauge,
     /// Held while delivering: how many lines of the oldest file have gone.
-    pub(super) delivering: tokio::sync::Mutex<usize>,
+    pub delivering: tokio::sync::Mutex<usize>,
 }
 
 /// The number and size of each file in a directory, oldest first.
@@ -55,7 +55,7 @@ fn list(dir: &Path) -> io::Result<Vec<(u64, u64)>> {
 
 impl Queue {
     /// Takes the first numbered directory in `parent` that no other gateway holds, with what was left in it.
-    pub(super) fn open(parent: &Path, target: &str) -> io::Result<Arc<Self>> {
+    pub fn open(parent: &Path, label: &str) -> io::Result<Arc<Self>> {
         for slot in 0..MAX_SLOTS {
             let dir = parent.join(slot.to_string());
             create_private_dir(&dir)?;
@@ -64,8 +64,8 @@ impl Queue {
                 continue;
             }
             let all = list(&dir)?;
-            let bytes = metrics().queued_events.with_label_values(&[target]);
-            bytes.set(all.iter().map(|(_, size)| *size as i64).sum());
+            let bytes = metrics().queued_events.with_label_values(&[label]);
+            bytes.add(all.iter().map(|(_, size)| *size as i64).sum());
             let files = Files {
                 next: all.last().map_or(0, |(number, _)| number + 1),
                 all: all.into(),
@@ -84,7 +84,7 @@ impl Queue {
     }
 
     /// Takes over what gateways that have ended left in the directories beside ours. Blocks.
-    pub(super) fn adopt(&self) -> io::Result<()> {
+    pub fn adopt(&self) -> io::Result<()> {
         let others = fs::read_dir(self.dir.join(".."))?
             .flatten()
             .filter(|entry| Some(&*entry.file_name()) != self.dir.file_name());
@@ -105,15 +105,16 @@ impl Queue {
         Ok(())
     }
 
-    pub(super) fn set_capacity(&self, bytes: u64) {
+    pub fn set_capacity(&self, bytes: u64) {
         self.capacity.store(bytes, Ordering::Relaxed);
     }
 
     pub fn is_full(&self) -> bool {
-        self.bytes.get() as u64 >= self.capacity.load(Ordering::Relaxed)
+        self.files.lock().all.iter().map(|(_, size)| size).sum::<u64>()
+            >= self.capacity.load(Ordering::Relaxed)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.files.lock().all.is_empty()
     }
 
@@ -150,14 +151,14 @@ impl Queue {
     }
 
     /// Blocks.
-    pub(super) fn sync(&self) -> io::Result<()> {
+    pub fn sync(&self) -> io::Result<()> {
         let unsynced = std::mem::take(&mut self.files.lock().unsynced);
         unsynced.iter().try_for_each(|file| file.sync_data())?;
         if unsynced.is_empty() { Ok(()) } else { File::open(&self.dir)?.sync_all() }
     }
 
     /// The text of the oldest file, which is closed first. Blocks.
-    pub(super) fn oldest(&self) -> io::Result<String> {
+    pub fn oldest(&self) -> io::Result<String> {
         let oldest = {
             let mut files = self.files.lock();
             if files.all.len() == 1 {
@@ -173,7 +174,7 @@ impl Queue {
     }
 
     /// Gives whether a file that is no longer being written is next. Blocks.
-    pub(super) fn drop_oldest(&self) -> io::Result<bool> {
+    pub fn drop_oldest(&self) -> io::Result<bool> {
         let Some((number, size)) = self.files.lock().all.front().copied() else { return Ok(false) };
         fs::remove_file(self.path(number))
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
@@ -182,4 +183,10 @@ impl Queue {
         files.all.pop_front();
         Ok(files.all.len() > usize::from(files.open.is_some()))
     }
+}
+
+/// The whole lines in a file's text. One that a crash cut short was never acknowledged.
+pub fn lines(text: &str) -> Vec<&str> {
+    let whole = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+    whole.filter(|line| line.starts_with('{') && line.ends_with('}')).collect()
 }

@@ -1,0 +1,139 @@
+//! Records of Parquet. Only the columns that the query names are read, a page of each at a time.
+
+use std::io::{BufRead, Read};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
+use parquet::record::{Field, Row};
+use parquet::schema::types::Type;
+
+use super::eval::Tree;
+use super::sql::Projection;
+use super::value::Value;
+use super::{Run, Source};
+use crate::model::time::Timestamp;
+use crate::model::{Code, Result, S3Error};
+
+const MAX_ROW_GROUP: i64 = 512 << 20;
+/// The most that is read in one piece: the footer, or a page.
+const MAX_PIECE: usize = 64 << 20;
+/// Room for a page's header.
+const HEADER: u64 = 256 << 10;
+
+struct Chunks(Arc<dyn Source>);
+
+impl Chunks {
+    fn open(&self, start: u64, length: u64) -> Result<Box<dyn BufRead + Send>, ParquetError> {
+        let size = self.0.size();
+        self.0
+            .read(start.min(size)..start.saturating_add(length).min(size))
+            .map_err(|error| ParquetError::External(error.into()))
+    }
+}
+
+impl Length for Chunks {
+    fn len(&self) -> u64 {
+        self.0.size()
+    }
+}
+
+impl ChunkReader for Chunks {
+    type T = Box<dyn BufRead + Send>;
+
+    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
+        self.open(start, HEADER)
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
+        if length > MAX_PIECE {
+            return Err(ParquetError::General("a page or the footer is larger than 64 MiB".into()));
+        }
+        let mut bytes = vec![0; length];
+        self.open(start, length as u64)?.read_exact(&mut bytes)?;
+        Ok(bytes.into())
+    }
+}
+
+impl From<ParquetError> for S3Error {
+    fn from(error: ParquetError) -> Self {
+        match &error {
+            ParquetError::External(cause) if let Some(ours) = cause.downcast_ref::<Self>() => ours.clone(),
+            _ => Code::ParquetParsingError
+                .with(format!("The object cannot be read as Parquet: {:.200}", error.to_string())),
+        }
+    }
+}
+
+fn object_of(row: &Row) -> Value<'static> {
+    Value::Object(row.get_column_iter().map(|(name, field)| (name.clone(), value_of(field))).collect())
+}
+
+fn value_of(field: &Field) -> Value<'static> {
+    let time = |microseconds: Option<i64>| {
+        microseconds
+            .and_then(|count| Timestamp::from_microsecond(count).ok())
+            .map_or(Value::Null, Value::Time)
+    };
+    match field {
+        Field::Null => Value::Null,
+        Field::Bool(value) => Value::Bool(*value),
+        Field::Int(value) => Value::Int((*value).into()),
+        Field::Long(value) => Value::Int(*value),
+        Field::Double(value) => Value::Float(*value),
+        Field::Str(text) => Value::Text(text.clone().into()),
+        Field::Bytes(bytes) => Value::Text(String::from_utf8_lossy(bytes.data()).into_owned().into()),
+        Field::Date(days) => time(i64::from(*days).checked_mul(86_400_000_000)),
+        Field::TimestampMillis(count) => time(count.checked_mul(1000)),
+        Field::TimestampMicros(count) => time(Some(*count)),
+        Field::Group(row) => object_of(row),
+        Field::ListInternal(list) => Value::List(list.elements().iter().map(value_of).collect()),
+        Field::MapInternal(map) => Value::Object(
+            map.entries().iter().map(|(key, value)| (value_of(key).to_string(), value_of(value))).collect(),
+        ),
+        other => {
+            let text = Value::Text(other.to_string().into());
+            text.number().unwrap_or(text)
+        }
+    }
+}
+
+/// Reads the row groups that start within `scan`.
+pub fn read(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> Result<()> {
+    // The reader panics at some of what a damaged file can hold.
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| read_groups(source, scan, run)))
+        .unwrap_or_else(|_| Err(Code::ParquetParsingError.into()))
+}
+
+fn read_groups(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> Result<()> {
+    let (file, query) = (SerializedFileReader::new(Chunks(source))?, run.query);
+    if query.root.iter().any(|step| !matches!(step, super::eval::Step::Each)) {
+        return Err(Code::UnsupportedSqlOperation.with("A path in FROM needs JSON."));
+    }
+    let schema = file.metadata().file_metadata().schema();
+    let is_named = |field: &&Arc<Type>| {
+        matches!(query.projection, Projection::All)
+            || query.columns.iter().any(|name| name.matches(field.name()) || name.position().is_some())
+    };
+    let mut fields: Vec<_> = schema.get_fields().iter().filter(is_named).cloned().collect();
+    fields.extend(schema.get_fields().first().filter(|_| fields.is_empty()).cloned());
+    let projection = Type::group_type_builder(schema.name()).with_fields(fields).build()?;
+    let mut processed = 0u64;
+    for (at, group) in file.metadata().row_groups().iter().enumerate() {
+        if !scan.contains(&group.columns().first().map_or(0, |column| column.byte_range().0)) {
+            continue;
+        } else if group.total_byte_size() > MAX_ROW_GROUP || group.num_rows() > i32::MAX.into() {
+            return Err(Code::OverMaxParquetBlockSize.into());
+        }
+        processed += group.total_byte_size().max(0) as u64;
+        let reader = file.get_row_group(at)?;
+        for row in reader.get_row_iter(Some(projection.clone()))? {
+            if run.take(&Tree(&object_of(&row?), &query.columns), processed)?.is_break() {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
