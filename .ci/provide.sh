@@ -4,6 +4,8 @@
 #   provide_build_tools                      C and C++ compilers, cmake and make
 #   provide_command COMMAND DEBIAN_PACKAGE   one command, from the system's package manager
 #   provide_venv                             tests/requirements.txt in target/venv, first on PATH
+#   provide_venv_at DIRECTORY REQUIREMENTS   another Python environment; both paths are from the checkout
+#   provide_conda_prefix PREFIX PACKAGE...   packages from conda-forge
 #   provide_conda_programs                   rclone, s5cmd and SeaweedFS in target/conda, first on PATH
 #
 # Each does nothing when the thing is there already, and writes only to standard error.
@@ -81,41 +83,44 @@ provide_build_tools() {
     provide_command cmake cmake
 }
 
-provide_venv() {
-    local venv=$repository/target/venv wanted
+provide_venv_at() {
+    local venv=$repository/$1 requirements=$repository/$2 wanted
     # A venv holds absolute paths, so it is made again when the checkout moves.
-    wanted=$(echo "$venv" && cat "$repository/tests/requirements.txt")
-    if [[ ! -x $venv/bin/python || $(cat "$venv/provided" 2>/dev/null) != "$wanted" ]]; then
-        provide_command python3 python3
-        python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
-            die "the test clients need Python 3.11 or later as python3; this is $(python3 --version)"
-        python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
-        echo "Installing the test clients in $venv" >&2
-        python3 -m venv --clear "$venv" >&2 || die "could not make a Python environment in $venv"
-        "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$repository/tests/requirements.txt" >&2 ||
-            die "pip could not install tests/requirements.txt"
-        echo "$wanted" >"$venv/provided"
-    fi
-    export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
+    wanted=$(echo "$venv" && cat "$requirements")
+    [[ -x $venv/bin/python && $(cat "$venv/provided" 2>/dev/null) == "$wanted" ]] && return
+    provide_command python3 python3
+    python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        die "the test clients need Python 3.11 or later as python3; this is $(python3 --version)"
+    python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
+    echo "Installing the test clients in $venv" >&2
+    python3 -m venv --clear "$venv" >&2 || die "could not make a Python environment in $venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$requirements" >&2 ||
+        die "pip could not install $2"
+    echo "$wanted" >"$venv/provided"
+}
+
+provide_venv() {
+    provide_venv_at target/venv tests/requirements.txt
+    export VIRTUAL_ENV=$repository/target/venv PATH=$repository/target/venv/bin:$PATH
     hash -r
 }
 
-# Programs that Debian lacks, or has only in an old version.
+provide_conda_prefix() {
+    local prefix=$1 wanted=$*
+    shift
+    [[ $(cat "$prefix/provided" 2>/dev/null) == "$wanted" ]] && return
+    have micromamba || die "the tests need $*; install micromamba, which fetches from conda-forge, then run this again"
+    echo "Installing $* in $prefix" >&2
+    rm -rf "$prefix"
+    micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "$@" >&2 ||
+        die "micromamba could not install $*"
+    echo "$wanted" >"$prefix/provided"
+}
+
+# Programs that Debian lacks, or has only in an old version. Without micromamba, those on PATH will do.
 provide_conda_programs() {
-    local prefix=$repository/target/conda programs=(rclone=1.73.3 s5cmd=2.3.0 seaweedfs=4.18) wanted
-    wanted="$prefix ${programs[*]}"
-    if [[ $(cat "$prefix/provided" 2>/dev/null) != "$wanted" ]]; then
-        if ! have micromamba; then
-            have rclone && have s5cmd && have weed && return
-            die "the tests need ${programs[*]}; put rclone, s5cmd and weed on PATH, or install micromamba," \
-                "which fetches them from conda-forge, then run this again"
-        fi
-        echo "Installing ${programs[*]} in $prefix" >&2
-        rm -rf "$prefix"
-        micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge \
-            "${programs[@]}" >&2 || die "micromamba could not install ${programs[*]}"
-        echo "$wanted" >"$prefix/provided"
-    fi
-    PATH=$prefix/bin:$PATH
+    ! have micromamba && have rclone && have s5cmd && have weed && return
+    provide_conda_prefix "$repository/target/conda" rclone=1.73.3 s5cmd=2.3.0 seaweedfs=4.18
+    PATH=$repository/target/conda/bin:$PATH
     hash -r
 }
