@@ -192,7 +192,7 @@ fn judge<'a>(question: &Question<'a>) -> Verdict<'a> {
         );
         let writes =
             matches!(question.action, Action::PUT_OBJECT | Action::DELETE_OBJECT | Action::ABORT_UPLOAD);
-        let within = question.bucket.is_some_and(|bucket| *bucket.name == session.bucket)
+        let within = question.bucket.is_some_and(|bucket| bucket.session(session.read_only) == *session)
             && (reads || (writes && !session.read_only));
         return if within { Ok(Reason::BucketSession) } else { Err(Reason::OutsideSession) };
     }
@@ -305,7 +305,7 @@ fn ownership(question: &Question<'_>, bucket: &Bucket, who: &Who<'_>) -> (Accoun
             (Action::GET_BUCKET_ACL, _) => on_bucket(Permission::ReadAcp),
             (Action::PUT_BUCKET_ACL, _) => on_bucket(Permission::WriteAcp),
             (_, Subject::NewObject) => on_bucket(Permission::Write),
-            (Action::GET_OBJECT, Subject::Object(object)) => {
+            (Action::GET_OBJECT | Action::GET_FOR_REPLICATION, Subject::Object(object)) => {
                 (bucket.owner_of(object), Some((&object.acl, Permission::Read)))
             }
             (Action::GET_OBJECT_ACL, Subject::Object(object)) => {

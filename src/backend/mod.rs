@@ -201,6 +201,11 @@ pub trait Versions: Send + Sync {
         query: &ListQuery,
         after_version: Option<&VersionId>,
     ) -> Result<Page<ObjectInfo>>;
+    /// The `limit` newest versions of one key, from a backend that keeps their replication status.
+    async fn recent(&self, _: &ObjectId, _limit: usize) -> Result<Vec<ObjectInfo>> {
+        Ok(Vec::new())
+    }
+
     async fn versioning(&self, _: &Source, ours: Option<Versioning>) -> Result<Option<Versioning>> {
         Ok(ours)
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Catalog;
+use super::document::{Body, MASTER_KEY};
 use super::document::{Contents, Document, KINDS};
 use super::store::{Edit, Sheet};
 use crate::model::{Code, Result, S3Error};
@@ -107,7 +108,7 @@ impl Catalog {
     }
 
     /// Makes the backup the whole state. Blocks.
-    pub fn import(&self, backup: Backup, replace: bool) -> Result<()> {
+    pub fn import(&self, mut backup: Backup, replace: bool) -> Result<()> {
         let mut has_usage = false;
         self.store.sheets(&mut |_| {
             has_usage = true;
@@ -118,7 +119,14 @@ impl Catalog {
             if !replace && (has_usage || !old.is_empty()) {
                 return Err(Code::InvalidRequest.with("the state is not empty; give --replace to discard it"));
             }
-            let gone = old.keys().filter(|name| !backup.contents.documents.contains_key(*name));
+            // Objects are encrypted under it, and stay so whatever becomes of the state.
+if let Some(ours) = old.get(MASTER_KEY) {
+    let theirs = backup.contents.documents.entry(MASTER_KEY.into()).or_insert_with(|| ours.clone());
+    if !matches!((&ours.body, &theirs.body), (Body::MasterKey(a), Body::MasterKey(b)) if a == b) {
+        return Err(Code::InvalidRequest.with("the backup has another master key, and objects under this state's would be lost; import it into an empty state"));
+    }
+}
+let gone = old.keys().filter(|name| !backup.contents.documents.contains_key(*name));
             let names = gone.chain(backup.contents.documents.keys()).cloned().collect();
             Ok(Edit { contents: backup.contents.with(&[])?, names, ledger: Some(backup.sheets) })
         })

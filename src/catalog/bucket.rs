@@ -128,6 +128,14 @@ impl BucketSettings {
 }
 
 impl Bucket {
+    pub fn session(&self, read_only: bool) -> super::BucketSession {
+        super::BucketSession {
+            bucket: self.name.to_string(),
+            made: self.created.map(Timestamp::as_millisecond),
+            read_only,
+        }
+    }
+
     /// Who owns an object in this bucket.
     pub fn owner_of(&self, object: &Attributes) -> AccountId {
         object.owner.filter(|_| self.settings.uses_acls()).unwrap_or(self.owner)

@@ -13,6 +13,7 @@ use crate::model::{BucketName, Result, S3Error};
 use crate::policy::{Kind, NamedPolicy, Policy};
 
 const VERSION: u32 = 1;
+pub const MASTER_KEY: &str = "secrets/master";
 pub const KINDS: [&str; 7] = ["accounts", "buckets", "keys", "products", "secrets", "subscriptions", "users"];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -141,7 +142,7 @@ impl Change {
     }
 
     pub fn master_key(hex: Secret) -> Self {
-        Self { name: "secrets/master".into(), body: Some(Body::MasterKey(hex)) }
+        Self { name: MASTER_KEY.into(), body: Some(Body::MasterKey(hex)) }
     }
 
     pub fn token_secret(secret: Secret) -> Self {

@@ -24,9 +24,11 @@ pub struct Token {
 }
 
 /// The one directory bucket that a session is for.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct BucketSession {
     pub bucket: String,
+    /// When it was made, in milliseconds. A later bucket of that name is another.
+    pub made: Option<i64>,
     pub read_only: bool,
 }
 

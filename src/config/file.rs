@@ -212,6 +212,15 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
     }
     let mut private: Vec<PathBuf> = source.secret_files.take().into_iter().collect();
     config.warnings = private.iter().filter_map(|file| super::exposure::warning(file)).collect();
+    for (class, (backend, _)) in &config.tiers {
+        if matches!(&config.backends[backend].storage, super::Storage::Posix(posix) if posix.durability == super::Durability::Fast)
+        {
+            let class = class.name();
+            config.warnings.push(format!(
+                "{class} is in a backend that does not sync: a power cut can lose what has just moved there"
+            ));
+        }
+    }
     // Whoever could replace this file through a bucket could give themselves any right.
     private.push(std::path::absolute(path).unwrap_or_else(|_| path.to_owned()));
     config.check_out_of_reach(&private)?;

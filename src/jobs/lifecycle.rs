@@ -82,8 +82,8 @@ impl Sweep<'_> {
             limit: ListQuery::MAX_LIMIT.min(self.service.config.lifecycle.rate),
             ..ListQuery::default()
         };
-        self.versions(rules, query.clone()).await?;
-        self.uploads(rules, query).await
+        let versions = self.versions(rules, query.clone()).await;
+        self.uploads(rules, query).await.and(versions)
     }
 
     fn day(&self) -> Duration {
@@ -141,6 +141,11 @@ impl Sweep<'_> {
         Ok(())
     }
 
+    fn awaits_replication(&self, info: &ObjectInfo) -> bool {
+        info.attributes.replication == Some(ReplicationStatus::Pending)
+            && self.bucket.settings.replication.is_some()
+    }
+
     async fn delete(
         &self,
         due: Option<Due<'_>>,
@@ -150,7 +155,7 @@ impl Sweep<'_> {
         by_version: bool,
     ) -> Result<()> {
         let version = by_version.then(|| info.version_id());
-        if (by_version && info.attributes.check_unlocked(false).is_err())
+        if (by_version && (info.attributes.check_unlocked(false).is_err() || self.awaits_replication(info)))
             || !self.begin(due, action, key, version)
         {
             return Ok(());
@@ -175,6 +180,17 @@ impl Sweep<'_> {
         noncurrent: Option<(Timestamp, usize)>,
     ) -> Result<()> {
         let (service, said, version) = (self.service, &info.attributes, info.version_id());
+        let overdue =
+            self.now.duration_since(info.modified).unsigned_abs() > service.config.lifecycle.interval;
+        if said.replication == Some(ReplicationStatus::Pending)
+            && overdue
+            && self.dry_run.is_none()
+            && !service.work.is_replicating(&self.bucket.name)
+        {
+            let outcome = ops::replication::version(service, self.bucket.clone(), key, version, false).await;
+            // A destination that is away does not hold up the bucket's other rules.
+            let _ = self.end("replicate", outcome);
+        }
         let expiry = match noncurrent {
             Some((since, newer)) => rules
                 .noncurrent(key, info, since, newer, self.day())
@@ -209,17 +225,7 @@ impl Sweep<'_> {
         {
             self.end("settle", tiering::settle(service, &self.permit(key, Some(version))?).await)?;
         }
-        let overdue =
-            self.now.duration_since(info.modified).unsigned_abs() > service.config.lifecycle.interval;
-        if said.replication == Some(ReplicationStatus::Pending)
-            && overdue
-            && self.dry_run.is_none()
-            && !service.work.is_replicating(&self.bucket.name)
-        {
-            let outcome = ops::replication::version(service, self.bucket.clone(), key, version, false).await;
-            // A destination that is away does not hold up the bucket's other rules.
-            let _ = self.end("replicate", outcome);
-        }
+
         Ok(())
     }
 
@@ -231,6 +237,8 @@ impl Sweep<'_> {
     async fn versions(&self, rules: &Lifecycle, mut query: ListQuery) -> Result<()> {
         let (permit, mut marker, mut above) =
             (access::for_own_work(self.bucket.clone()), None, None::<Above>);
+        // A class's backend that is away does not keep other keys from expiring.
+        let mut moves = Ok(());
         loop {
             let began = Instant::now();
             let page = ops::list::versions(self.service, &permit, &query, marker.as_ref()).await?;
@@ -266,7 +274,7 @@ impl Sweep<'_> {
                     let since = info
                         .noncurrent_since
                         .map(|since| above.as_ref().map_or(since, |above| above.modified.max(since)));
-                    self.tend(rules, key, &info, since.map(|since| (since, newer))).await?;
+                    moves = moves.and(self.tend(rules, key, &info, since.map(|since| (since, newer))).await);
                 }
                 let current = info.noncurrent_since.is_none();
                 above = Some(Above {
@@ -277,7 +285,7 @@ impl Sweep<'_> {
                 });
             }
             let Some((key, last)) = page.next_marker().zip(page.resume_entry()) else {
-                return self.finish_key(rules, above).await;
+                return self.finish_key(rules, above).await.and(moves);
             };
             (query.after, marker) = (key.to_owned(), Some(VersionId::new(last.version_id())?));
             if !self.pace(began, page.count()).await {

@@ -87,7 +87,9 @@ async fn oldest(
 
 fn unless_hopeless(bucket: &BucketName, outcome: Result<()>) -> Result<()> {
     match outcome {
-        Err(cause) if cause.code().status() < 500 && cause.code() != crate::model::Code::OperationAborted => {
+        Err(cause)
+            if cause.code().status() <= 501 && cause.code() != crate::model::Code::OperationAborted =>
+        {
             tracing::warn!(%cause, bucket = &**bucket, "a queued task is given up");
             Ok(())
         }
@@ -103,7 +105,7 @@ async fn perform(service: &Arc<Service>, bucket: Arc<Bucket>, task: Task) -> Res
         Task::ReplicateTags { key, version } => {
             replication::version(service, bucket, &key, &version, true).await
         }
-        Task::ReplicateMarker { key } => replication::marker(service, bucket, &key).await,
+        Task::ReplicateMarker { key, version } => replication::marker(service, bucket, &key, &version).await,
         Task::Settle { key, version } => {
             let place =
                 Place { bucket, key: ObjectKey::new(&key)?, version: Some(VersionId::new(&version)?) };

@@ -49,6 +49,7 @@ pub struct Action(u8);
 impl Action {
     pub const ABORT_UPLOAD: Self = Self::known("s3:AbortMultipartUpload");
     pub const BYPASS_GOVERNANCE: Self = Self::known("s3:BypassGovernanceRetention");
+    pub const GET_FOR_REPLICATION: Self = Self::known("s3:GetObjectVersionForReplication");
     pub const GET_LEGAL_HOLD: Self = Self::known("s3:GetObjectLegalHold");
     pub const GET_RETENTION: Self = Self::known("s3:GetObjectRetention");
     pub const PUT_LEGAL_HOLD: Self = Self::known("s3:PutObjectLegalHold");
@@ -89,6 +90,25 @@ impl Action {
 
     pub fn name(self) -> &'static str {
         NAMES[usize::from(self.0)]
+    }
+
+    /// Its name where the resource is a directory bucket, which has a service of its own.
+    pub fn express_name(self) -> Option<String> {
+        const ON_BUCKETS: [&str; 9] = [
+            "CreateBucket",
+            "DeleteBucket",
+            "GetBucketPolicy",
+            "PutBucketPolicy",
+            "DeleteBucketPolicy",
+            "GetEncryptionConfiguration",
+            "PutEncryptionConfiguration",
+            "GetLifecycleConfiguration",
+            "PutLifecycleConfiguration",
+        ];
+        self.name()
+            .strip_prefix("s3:")
+            .filter(|verb| ON_BUCKETS.contains(verb))
+            .map(|verb| format!("s3express:{verb}"))
     }
 
     /// The action that stands for this one when a request names a version.

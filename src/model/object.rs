@@ -61,7 +61,7 @@ pub struct StorageClass(u8);
 
 impl StorageClass {
     pub const REDUCED_REDUNDANCY: Self = Self(1);
-    pub const INTELLIGENT_TIERING: Self = Self(4);
+    pub const INTELLIGENT_TIERING: Self = Self(3);
     pub const GLACIER: Self = Self(6);
     pub const DEEP_ARCHIVE: Self = Self(7);
 
@@ -70,8 +70,8 @@ impl StorageClass {
         "STANDARD",
         "REDUCED_REDUNDANCY",
         "STANDARD_IA",
-        "ONEZONE_IA",
         "INTELLIGENT_TIERING",
+        "ONEZONE_IA",
         "GLACIER_IR",
         "GLACIER",
         "DEEP_ARCHIVE",

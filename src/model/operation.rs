@@ -160,6 +160,9 @@ impl Op {
 const UNBUILT_SUBRESOURCES: &[&str] = &[
     "abac",
     "annotation",
+    "default-storage-class",
+    "metadataAnnotationTable",
+    "part",
     "metadataConfiguration",
     "metadataInventoryTable",
     "metadataJournalTable",

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use super::{Requester, Service, Trace};
+use crate::access::Subject;
 use crate::access::{LOG_DELIVERY, Permit, Place, RequestFacts};
+use crate::catalog::Snapshot;
 use crate::catalog::{Bucket, Identity};
 use crate::model::action::Action;
+use crate::model::object::Attributes;
 use crate::model::provenance::RequestId;
 use crate::model::settings::logging::{DateSource, Logging};
 use crate::model::time::Timestamp;
@@ -80,7 +83,42 @@ fn facts_from(source: &Bucket, is_service: bool) -> Vec<(Key, String)> {
     ]
 }
 
-/// Admits an action in another bucket, which may have to be a certain account's, as the root of the owner of `source`.
+/// The root of a bucket's owner, as which the bucket's own work is decided.
+struct Owner {
+    catalog: Arc<Snapshot>,
+    identity: Arc<Identity>,
+    facts: Vec<(Key, String)>,
+    trace: Trace,
+}
+
+impl Owner {
+    fn of(service: &Service, bucket: &Bucket) -> Result<Self> {
+        let catalog = service.catalog.snapshot();
+        let identity =
+            Identity::root(catalog.directory.account(bucket.owner).ok_or(Code::AccessDenied)?.clone());
+        Ok(Self {
+            catalog,
+            identity: identity.into(),
+            facts: facts_from(bucket, false),
+            trace: Trace::default(),
+        })
+    }
+
+    fn requester<'a>(&'a self, service: &'a Arc<Service>, expected_owner: Option<&'a str>) -> Requester<'a> {
+        Requester {
+            service,
+            catalog: &self.catalog,
+            id: RequestId::next(),
+            identity: Some(&self.identity),
+            facts: &self.facts,
+            offers_to_pay: false,
+            expected_owner,
+            trace: &self.trace,
+        }
+    }
+}
+
+/// Admits an action in another bucket, which may have to be a certain account's, as the owner of `source`.
 pub async fn as_owner(
     service: &Arc<Service>,
     source: &Bucket,
@@ -88,21 +126,18 @@ pub async fn as_owner(
     (bucket, expected_owner): (&BucketName, Option<&str>),
     key: &str,
 ) -> Result<Permit<Place>> {
-    let catalog = service.catalog.snapshot();
-    let owner =
-        Arc::new(Identity::root(catalog.directory.account(source.owner).ok_or(Code::AccessDenied)?.clone()));
-    let (facts, trace) = (&facts_from(source, false), &Trace::default());
-    let requester = Requester {
-        service,
-        catalog: &catalog,
-        id: RequestId::next(),
-        identity: Some(&owner),
-        facts,
-        offers_to_pay: false,
-        expected_owner,
-        trace,
-    };
-    let mut permit = requester.place(action, bucket, &ObjectKey::new(key)?, None).await?;
+    let owner = Owner::of(service, source)?;
+    let mut permit =
+        owner.requester(service, expected_owner).place(action, bucket, &ObjectKey::new(key)?, None).await?;
     permit.provenance.delivered = true;
     Ok(permit)
+}
+
+/// A replica must not give a bucket's owner what the original would not.
+pub(super) fn check_replicable(service: &Arc<Service>, place: &Place, object: &Attributes) -> Result<()> {
+    let owner = Owner::of(service, &place.bucket)?;
+    owner
+        .requester(service, None)
+        .decide(Action::GET_FOR_REPLICATION, place, Subject::Object(object))
+        .map(drop)
 }

@@ -80,16 +80,24 @@ pub fn unlock(service: &Service, attributes: &Attributes, customer: Option<&Key>
     }
 }
 
+/// An object's key under the newest master key, unless it is under that already.
+pub(super) async fn rewrapped(service: &Service, attributes: &Attributes) -> Result<Option<Vec<u8>>> {
+    let Some(sealed) = attributes.sealed().filter(|sealed| sealed.scheme != Scheme::Customer) else {
+        return Ok(None);
+    };
+    let (key, newest) =
+        (unlock(service, attributes, None)?, newest_master_key(service, &sealed.scheme).await?);
+    key.filter(|_| newest.unwrap(&sealed.wrapped).is_none()).map(|key| newest.wrap(&key)).transpose()
+}
+
 /// Puts an object's key under the newest master key. `false` if there is nothing to do.
 pub async fn rewrap(service: &Service, permit: &Permit<Place>, info: &ObjectInfo) -> Result<bool> {
-    let Some(sealed) = info.attributes.sealed().filter(|sealed| sealed.scheme != Scheme::Customer) else {
+    let (Some(wrapped), Some(sealed)) =
+        (rewrapped(service, &info.attributes).await?, info.attributes.sealed())
+    else {
         return Ok(false);
     };
-    let (newest, old) = (newest_master_key(service, &sealed.scheme).await?, sealed.wrapped.clone());
-    let Some(key) = unlock(service, &info.attributes, None)?.filter(|_| newest.unwrap(&old).is_none()) else {
-        return Ok(false);
-    };
-    let wrapped = newest.wrap(&key)?;
+    let old = sealed.wrapped.clone();
     // The same bytes, written again, have the same entity tag and another key.
     let change = move |attributes: &mut Attributes| {
         let same = attributes.encryption.as_mut().filter(|encryption| encryption.wrapped == old);

@@ -173,7 +173,7 @@ pub async fn complete(
     }
     let (backend, id) = service.locate(permit)?;
     let etag = joined_etag(request.parts.iter().map(|part| &part.etag));
-    let pending = match pending {
+    let mut pending = match pending {
         // A client that missed our answer asks again, and gets the same one.
         Err(error) if error.code() == Code::NoSuchUpload => {
             let current =
@@ -186,6 +186,14 @@ pub async fn complete(
         }
         found => found?,
     };
+    // `rewrap` passes uploads by, so the object must not come to lie under a key that is about to be dropped.
+    if let Some(wrapped) = super::encryption::rewrapped(service, &pending.attributes).await? {
+        pending
+            .attributes
+            .encryption
+            .iter_mut()
+            .for_each(|encryption| encryption.wrapped.clone_from(&wrapped));
+    }
     let chosen = choose(
         &request,
         backend.uploads().parts(&id, &request.upload, 0, MAX_PARTS.into()).await?,
@@ -288,6 +296,8 @@ fn joined_checksum(
         Some(claimed) if !joined.is_some_and(|joined| joined.same_value(&claimed)) => {
             Err(Code::BadDigest.with(format!("The {} does not match the parts.", claimed.algorithm.name())))
         }
+        // Nobody asked for it, and it would tell of the clear text.
+        None if pending.checksum.is_none() && pending.attributes.sealed().is_some() => Ok(None),
         _ => Ok(joined),
     }
 }

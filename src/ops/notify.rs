@@ -83,10 +83,15 @@ fn leave_tasks(
         (_, Some(version)) if replicates && made => {
             push(Task::Replicate { key: key(), version: version.to_owned() })?
         }
-        (Event::TagsPut | Event::TagsDeleted, Some(version)) if replicates => {
+        (Event::TagsPut | Event::TagsDeleted, Some(version))
+            if replicates && info.is_some_and(|info| info.attributes.replication.is_some()) =>
+        {
             push(Task::ReplicateTags { key: key(), version: version.to_owned() })?
         }
-        (Event::DeleteMarkerCreated, _) if replicates => push(Task::ReplicateMarker { key: key() })?,
+        (Event::DeleteMarkerCreated, _) if replicates => push(Task::ReplicateMarker {
+            key: key(),
+            version: version.unwrap_or(crate::model::version::NULL).to_owned(),
+        })?,
         _ => {}
     }
     if let Some(info) = info.filter(|info| made && !tiering::is_settled(service, bucket, info)) {

@@ -1,6 +1,7 @@
 //! Copying versions and delete markers to other buckets, with the rights of the source's owner.
 
 use std::sync::Arc;
+use std::sync::LazyLock;
 
 use super::object::{self, NewObject};
 use super::{Service, delivery, notify, settings};
@@ -20,6 +21,10 @@ use crate::model::{Code, ObjectKey, Result, S3Error};
 use crate::record::metrics;
 
 const REPLICATE: Action = Action::known("s3:ReplicateObject");
+/// How many of a key's versions are looked at, to keep their order at the destination.
+const RECENT: usize = 100;
+/// An internal error, as from a damaged object, seldom passes, and must not hold up the queue for ever.
+const TRIES: u32 = 3;
 
 pub async fn configure(
     service: &Service,
@@ -69,7 +74,7 @@ pub(super) fn rules<'a>(place: &'a Place, attributes: Option<&Attributes>) -> Ve
 /// What may pass is an error, so that it is tried again. What will not is `false`.
 fn judge(source: &Place, outcome: Result<()>) -> Result<bool> {
     match &outcome {
-        Err(error) if matches!(error.code().status(), 409 | 500 | 502..) => return outcome.map(|()| false),
+        Err(error) if matches!(error.code().status(), 409 | 502..) => return outcome.map(|()| false),
         Err(cause) => {
             tracing::warn!(bucket = &*source.bucket.name, key = &*source.key, %cause, "cannot replicate")
         }
@@ -90,19 +95,46 @@ async fn admit(service: &Arc<Service>, source: &Place, rule: &Rule, action: Acti
     .await
 }
 
-pub async fn marker(service: &Arc<Service>, bucket: Arc<Bucket>, key: &str) -> Result<()> {
+/// A source's versions after and before one, each newest first.
+async fn around(
+    service: &Service,
+    source: &Place,
+    version: &str,
+) -> Result<(Vec<ObjectInfo>, Vec<ObjectInfo>)> {
+    let (backend, id) = service.locate(source)?;
+    let mut newer = backend.versions().recent(&id, RECENT).await?;
+    let at = newer.iter().position(|info| info.version_id() == version);
+    let older = at.map_or(Vec::new(), |at| newer.drain(at..).skip(1).collect());
+    Ok((newer, older))
+}
+
+/// What arrives last is current, so older versions go first, even if their tasks are lost or at another gateway.
+async fn catch_up(service: &Arc<Service>, source: &Place, older: &[ObjectInfo]) -> Result<()> {
+    for info in
+        older.iter().rev().filter(|info| info.attributes.replication == Some(ReplicationStatus::Pending))
+    {
+        send(service, source, info.version_id(), false).await?;
+    }
+    Ok(())
+}
+
+/// Can be repeated: a marker never covers a later version, or another marker.
+pub async fn marker(service: &Arc<Service>, bucket: Arc<Bucket>, key: &str, version: &str) -> Result<()> {
     let source = Place { bucket, key: ObjectKey::new(key)?, version: None };
+    let (newer, older) = around(service, &source, version).await?;
+    if newer.iter().any(|info| info.attributes.replication == Some(ReplicationStatus::Completed)) {
+        return Ok(());
+    }
+    catch_up(service, &source, &older).await?;
     for rule in rules(&source, None) {
         let delete = async {
-            object::delete(
-                service,
-                &admit(service, &source, rule, Action::known("s3:ReplicateDelete")).await?,
-                Default::default(),
-                None,
-            )
-            .await
+            let target = admit(service, &source, rule, Action::known("s3:ReplicateDelete")).await?;
+            if object::exists(service, &target).await? {
+                object::delete(service, &target, Default::default(), None).await?;
+            }
+            Ok(())
         };
-        judge(&source, delete.await.map(drop))?;
+        judge(&source, delete.await)?;
     }
     Ok(())
 }
@@ -115,11 +147,15 @@ pub async fn version(
     version: &str,
     tags_only: bool,
 ) -> Result<()> {
-    let source = access::for_own_work(Place {
-        bucket,
-        key: ObjectKey::new(key)?,
-        version: Some(VersionId::new(version)?),
-    });
+    let source = Place { bucket, key: ObjectKey::new(key)?, version: None };
+    if !tags_only {
+        catch_up(service, &source, &around(service, &source, version).await?.1).await?;
+    }
+    send(service, &source, version, tags_only).await
+}
+
+async fn send(service: &Arc<Service>, source: &Place, version: &str, tags_only: bool) -> Result<()> {
+    let source = access::for_own_work(Place { version: Some(VersionId::new(version)?), ..source.clone() });
     let (backend, id) = service.locate(&source)?;
     let Some(info) =
         backend.open(&id, Want { tags: true, ..Want::default() }).await?.map(|object| object.info)
@@ -132,7 +168,14 @@ pub async fn version(
     let rules = rules(&source, Some(&info.attributes));
     let mut done = !rules.is_empty();
     for rule in rules {
-        done &= judge(&source, copy(service, &source, &info, rule, tags_only).await)?;
+        let mut outcome = copy(service, &source, &info, rule, tags_only).await;
+        for seconds in 1..TRIES {
+            if outcome.as_ref().is_err_and(|error| error.code() == Code::InternalError) {
+                tokio::time::sleep(std::time::Duration::from_millis(500) * seconds).await;
+                outcome = copy(service, &source, &info, rule, tags_only).await;
+            }
+        }
+        done &= judge(&source, outcome)?;
     }
     if !done && !tags_only {
         notify::emit(service, &source, Event::ReplicationFailed, Some(&info), None)?;
@@ -151,7 +194,11 @@ async fn copy(
     rule: &Rule,
     tags_only: bool,
 ) -> Result<()> {
+    delivery::check_replicable(service, source, &info.attributes)?;
     let (target, said) = (admit(service, source, rule, REPLICATE).await?, &info.attributes);
+    if !target.bucket.remote && target.bucket.settings.versioning != Some(Versioning::Enabled) {
+        return Err(Code::InvalidBucketState.with("The destination's versioning is suspended."));
+    }
     let twin = access::for_own_work(Place { version: source.version.clone(), ..Place::clone(&target) });
     let (backend, id): (_, ObjectId) = service.locate(&twin)?;
     // A replica in a directory has its original's id, so it is never made twice.
@@ -161,12 +208,28 @@ async fn copy(
             .await
             .or_else(|error| if error.code() == Code::InvalidArgument { Ok(None) } else { Err(error) })?
     {
+        if made.info.attributes.replication != Some(ReplicationStatus::Replica) {
+            return Err(
+                Code::InvalidObjectState.with("The destination has a version of its own with this id.")
+            );
+        }
         let tags = said.tags.clone();
         return settings::set_attributes(service, &twin, &made.info, move |attributes| {
             attributes.tags = tags
         })
         .await;
-    } else if tags_only {
+    }
+    // One at an upstream has an id of its own, so while another destination is away only memory keeps it single.
+    static SENT: LazyLock<moka::sync::Cache<String, ()>> = LazyLock::new(|| moka::sync::Cache::new(1000));
+    let name = format!(
+        "{} {} {} {} {}",
+        target.bucket.name,
+        source.bucket.name,
+        info.version_id(),
+        info.modified,
+        source.key
+    );
+    if tags_only || (target.bucket.remote && SENT.contains_key(&name)) {
         return Ok(());
     }
     let (backend, id) = service.locate(source)?;
@@ -206,5 +269,5 @@ async fn copy(
     let mut body = Upload::within(&mut *bytes, claims, info.size..=info.size)?;
     object::put(service, &target, &mut body, NewObject { attributes, acl }, Default::default())
         .await
-        .map(drop)
+        .map(|_| SENT.insert(name, ()))
 }

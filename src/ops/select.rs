@@ -56,6 +56,10 @@ impl Source for Subject {
         self.info.size
     }
 
+    fn is_wanted(&self) -> bool {
+        self.wanted.strong_count() > 0
+    }
+
     fn read(&self, range: Range<u64>) -> Result<Box<dyn BufRead + Send>> {
         let stream = self.runtime.block_on(async {
             let extent = if range.is_empty() {
@@ -93,7 +97,7 @@ struct Blocking {
 impl BufRead for Blocking {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.unread.is_empty() {
-            self.subject.wanted.upgrade().ok_or(io::ErrorKind::BrokenPipe)?;
+            self.subject.is_wanted().then_some(()).ok_or(io::ErrorKind::BrokenPipe)?;
             let Some(bytes) = self.subject.runtime.block_on(self.stream.next()).map_err(io::Error::other)?
             else {
                 break;

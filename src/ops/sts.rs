@@ -116,15 +116,8 @@ pub async fn bucket_session(
     let identity = &caller.identity;
     let mut names = identity.name.split('/').skip(1).map(str::to_owned);
     let role = names.next().zip(names.next()).map(|(role, session)| (identity.account.id, role, session));
-    issue(
-        requester,
-        caller,
-        300,
-        role,
-        None,
-        Some(BucketSession { bucket: permit.name.to_string(), read_only }),
-    )
-    .await
+    let policy = identity.session_policy.as_ref().map(|policy| &*policy.text);
+    issue(requester, caller, 300, role, policy, Some(permit.session(read_only))).await
 }
 
 fn duration(seconds: i64, allowed: RangeInclusive<i64>) -> Result<i64> {

@@ -21,6 +21,7 @@ use crate::model::stream::ByteStream;
 use crate::model::time::{self, Timestamp};
 use crate::model::upload::{Claims, Upload};
 use crate::model::version::VersionId;
+use crate::model::version::Versioning;
 use crate::model::{Code, ObjectKey, Result, S3Error};
 
 /// An upstream's objects have no file that could stand in for them.
@@ -172,7 +173,13 @@ pub async fn settle(service: &Service, permit: &Permit<Place>) -> Result<()> {
     };
     // It follows from the version, so a move that is repeated leaves no second copy.
     let location = digest(&[&permit.key])
-        + &digest(&[info.version_id(), info.etag.bare(), &info.modified.to_string(), class.name()]);
+        + &digest(&[
+            &permit.bucket.backend,
+            info.version_id(),
+            info.etag.bare(),
+            &info.modified.to_string(),
+            class.name(),
+        ]);
     let (target, copy) = locate(service, &permit.bucket, class, &location)?;
     if target.find_bucket(&copy.bucket).await?.is_none() {
         target.create_bucket(&copy.bucket, Default::default()).await?;
@@ -191,7 +198,14 @@ pub async fn settle(service: &Service, permit: &Permit<Place>) -> Result<()> {
         })?
         .is_some()
     {}
-    backend.relocate(&id, info.clone(), Some(tier), &mut Bytes::new()).await?;
+    if let Err(error) = backend.relocate(&id, info.clone(), Some(tier), &mut Bytes::new()).await {
+        // For as long as the version lasts, another move of it may be about to rely on this copy.
+        let now = version_at(service, permit, info.version_id()).await?;
+        if now.is_none_or(|now| (&now.etag, now.modified) != (&info.etag, info.modified)) {
+            target.delete(&copy, Default::default()).await?;
+        }
+        return Err(error);
+    }
     discard(service, permit, &info).await
 }
 
@@ -219,7 +233,8 @@ pub(super) async fn replacing<T>(
     place: &Place,
     change: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    if service.config.tiers.is_empty() || place.bucket.remote {
+    let keeps_all = place.version.is_none() && place.bucket.settings.versioning == Some(Versioning::Enabled);
+    if service.config.tiers.is_empty() || place.bucket.remote || keeps_all {
         return change.await;
     }
     let version = place.version.as_ref().map_or(crate::model::version::NULL, VersionId::as_str);

@@ -29,6 +29,7 @@ pub enum Task {
     },
     ReplicateMarker {
         key: String,
+        version: String,
     },
     Settle {
         key: String,

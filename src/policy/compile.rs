@@ -173,8 +173,12 @@ fn statement(
     };
     let (element, not_action) = node.either("Action")?.ok_or_else(|| missing("Action"))?;
     let named = element.items().iter().map(|item| actions(item, kind)).collect::<Result<Vec<_>, _>>()?;
-    let actions =
-        Action::all().filter(|action| named.iter().any(|set| set.contains(*action)) != not_action).collect();
+    let chosen = |side: usize| {
+        Action::all()
+            .filter(|action| named.iter().any(|sets| sets[side].contains(*action)) != not_action)
+            .collect()
+    };
+    let (actions, directory_actions) = (chosen(0), chosen(1));
     let (resources, not_resource) = match (node.either("Resource")?, kind) {
         (None, Kind::Trust) => (Vec::new(), true),
         (None, _) => return Err(missing("Resource")),
@@ -194,7 +198,17 @@ fn statement(
         }
     }
     let sid = node.get("Sid").map(|sid| sid.string()).filter(|sid| !sid.is_empty());
-    Ok(Statement { number, sid, allows, principals, actions, resources, not_resource, conditions })
+    Ok(Statement {
+        number,
+        sid,
+        allows,
+        principals,
+        actions,
+        directory_actions,
+        resources,
+        not_resource,
+        conditions,
+    })
 }
 
 fn principals(element: &Node<'_>) -> Result<Vec<Principal>, PolicyError> {
@@ -212,13 +226,18 @@ fn glob(pattern: &str, text: &str) -> bool {
     Pattern::parse(pattern, GLOB).is_ok_and(|pattern| pattern.matches(text, &Vec::new()))
 }
 
-fn actions(item: &Node<'_>, kind: Kind<'_>) -> Result<ActionSet, PolicyError> {
+/// The actions that an item names: in general, and on a directory bucket.
+fn actions(item: &Node<'_>, kind: Kind<'_>) -> Result<[ActionSet; 2], PolicyError> {
     let name = item.string().to_ascii_lowercase();
     let pattern = Pattern::parse(&name, GLOB).map_err(|cause| item.error(cause))?;
-    let matched: ActionSet = Action::all()
-        .filter(|action| pattern.matches(&action.name().to_ascii_lowercase(), &Vec::new()))
+    let is_named = |name: &str| pattern.matches(&name.to_ascii_lowercase(), &Vec::new());
+    let matched: ActionSet = Action::all().filter(|action| is_named(action.name())).collect();
+    let on_directories: ActionSet = Action::all()
+        .filter(|action| {
+            matched.contains(*action) || action.express_name().is_some_and(|name| is_named(&name))
+        })
         .collect();
-    let known = matched != ActionSet::default();
+    let known = on_directories != ActionSet::default();
     let valid = match (name.split_once(':').map(|(service, _)| service), kind) {
         (None, _) => name == "*",
         (Some("s3"), Kind::Bucket(_) | Kind::Identity) => known,
@@ -228,7 +247,7 @@ fn actions(item: &Node<'_>, kind: Kind<'_>) -> Result<ActionSet, PolicyError> {
         (Some(_), _) => false,
     };
     if valid {
-        Ok(matched)
+        Ok([matched, on_directories])
     } else {
         Err(item.error(format_args!("Policy has invalid action {}", item.string())))
     }

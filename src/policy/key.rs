@@ -32,6 +32,9 @@ pub enum Key {
     RemainingRetentionDays,
     ExternalId,
     RoleSessionName,
+    SessionMode,
+    /// The service that asks on the caller's behalf.
+    CalledVia,
     // About the caller.
     PrincipalArn,
     PrincipalAccount,
@@ -118,6 +121,8 @@ impl Key {
             "s3:object-lock-legal-hold" => Self::WriteHeader("x-amz-object-lock-legal-hold"),
             "s3:object-lock-retain-until-date" => Self::WriteHeader("x-amz-object-lock-retain-until-date"),
             "s3:object-lock-remaining-retention-days" => Self::RemainingRetentionDays,
+            "s3express:sessionmode" => Self::SessionMode,
+            "aws:calledvia" | "aws:calledviafirst" | "aws:calledvialast" => Self::CalledVia,
             "sts:externalid" => Self::ExternalId,
             "sts:rolesessionname" => Self::RoleSessionName,
             other => Self::WriteHeader(

@@ -46,6 +46,7 @@ pub struct Statement {
     /// `None` in an identity policy, which is about its holder.
     principals: Option<Principals>,
     pub actions: ActionSet,
+    directory_actions: ActionSet,
     resources: Vec<Pattern>,
     not_resource: bool,
     conditions: Vec<Condition>,
@@ -84,7 +85,9 @@ impl Policy {
 
 impl Statement {
     fn applies(&self, request: &Request<'_>, naming: Naming) -> bool {
-        self.actions.contains(request.action)
+        let actions =
+            if request.resource.ends_with("--x-s3") { self.directory_actions } else { self.actions };
+        actions.contains(request.action)
             && self.principals.as_ref().is_none_or(|principals| principals.name(request.who) >= Some(naming))
             && self.resources.iter().any(|pattern| pattern.matches(request.resource, request.facts))
                 != self.not_resource

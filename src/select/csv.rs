@@ -43,6 +43,7 @@ struct Fields {
     gap: usize,
     /// The byte after which a record starts.
     terminator: u8,
+    comment: Option<u8>,
 }
 
 impl Fields {
@@ -74,6 +75,7 @@ impl Fields {
             count: 0,
             gap: 0,
             terminator: custom.unwrap_or(b'\n'),
+            comment,
         })
     }
 
@@ -94,6 +96,20 @@ impl Fields {
         Some(length)
     }
 
+    /// Passes over empty lines and comments, and gives the offset of the next record.
+    fn seek(&self, text: &mut Text) -> Result<u64> {
+        while let Some(first) = text.peek()?.first().copied() {
+            if first == self.terminator || (first == b'\r' && self.plain.is_some()) {
+                text.advance(1);
+            } else if Some(first) == self.comment {
+                text.skip_record(self.terminator)?;
+            } else {
+                break;
+            }
+        }
+        Ok(text.offset)
+    }
+
     /// `false` at the end.
     fn next(&mut self, text: &mut Text) -> Result<bool> {
         if let Some(length) = self.split_plain(text.peek()?) {
@@ -103,14 +119,21 @@ impl Fields {
         let mut filled = 0;
         (self.count, self.gap) = (0, 0);
         loop {
+            // At the end the parser would close an open quote in silence. A last terminator shows whether there is one.
+            let (input, last) = (text.peek()?, [self.terminator]);
+            let is_over = input.is_empty();
             let (result, read, written, ended) = self.parser.read_record(
-                text.peek()?,
+                if is_over { &last } else { input },
                 &mut self.bytes[filled..],
                 &mut self.ends[self.count..],
             );
-            text.advance(read);
+            text.advance(if is_over { 0 } else { read });
             (filled, self.count) = (filled + written, self.count + ended);
             match result {
+                ReadRecordResult::InputEmpty if is_over && written > 0 => {
+                    return Err(Code::CSVParsingError.with("The object ends within a quoted field."));
+                }
+                ReadRecordResult::InputEmpty if is_over => return Ok(false),
                 ReadRecordResult::InputEmpty => {}
                 ReadRecordResult::Record => {
                     // The parser stops between a CR and its LF.
@@ -187,9 +210,10 @@ pub fn read(settings: &Settings, open: Open<'_>, scan: Range<u64>, run: &mut Run
             .ok_or_else(|| Code::MissingHeaders.with(format!("The object has no column {:.100}.", name.text)))
     });
     let mut row = Row { fields, header: &header, positions: positions.collect::<Result<_>>()? };
-    while text.offset < scan.end && row.fields.next(&mut text)? && run.take(&row, text.offset)?.is_continue()
-    {
-    }
+    while (scan.end == u64::MAX || row.fields.seek(&mut text)? < scan.end)
+        && row.fields.next(&mut text)?
+        && run.take(&row, text.offset)?.is_continue()
+    {}
     run.processed = text.offset;
     Ok(())
 }

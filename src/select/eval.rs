@@ -266,6 +266,9 @@ impl Total {
         self.count += 1;
         match (aggregate.kind, &mut self.value) {
             (Kind::Count, _) => {}
+            _ if matches!(value, Value::List(_) | Value::Object(_)) => {
+                return Err(mismatch("something with an order"));
+            }
             (_, first @ None) => *first = Some(value.into_owned()),
             (Kind::Extreme(better), Some(best)) if value.compare(best) == Some(better) => {
                 *best = value.into_owned()

@@ -33,6 +33,9 @@ const QUIET: u64 = 64 << 20;
 pub trait Source: Send + Sync {
     fn size(&self) -> u64;
 
+    /// Whether anyone still waits for the result.
+    fn is_wanted(&self) -> bool;
+
     /// An error is an [`S3Error`] inside.
     fn read(&self, range: Range<u64>) -> Result<Box<dyn BufRead + Send>>;
 }
@@ -100,12 +103,18 @@ struct Run<'a> {
     /// The bytes processed when the sink last heard, and now.
     told: u64,
     processed: u64,
+    /// The offset from which they count.
+    start: u64,
     sink: Sink<'a>,
+    is_wanted: &'a dyn Fn() -> bool,
 }
 
 impl Run<'_> {
     fn take(&mut self, record: &dyn Record, processed: u64) -> Result<ControlFlow<()>> {
         let query = self.query;
+        if !(self.is_wanted)() {
+            return Err(Code::RequestTimeout.into());
+        }
         self.processed = processed;
         let passes = match &query.filter {
             Some(filter) => matches!(filter.eval(record, &[])?, Value::Bool(true)),
@@ -121,7 +130,7 @@ impl Run<'_> {
         }
         if self.writer.buffer.len() >= BATCH || processed - self.told >= QUIET {
             self.told = processed;
-            (self.sink)(std::mem::take(&mut self.writer.buffer), processed)?;
+            (self.sink)(std::mem::take(&mut self.writer.buffer), processed.saturating_sub(self.start))?;
         }
         Ok(if self.left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
@@ -154,8 +163,10 @@ pub fn run(request: &Request, source: Arc<dyn Source>, sink: Sink<'_>) -> Result
         totals,
         left: query.limit,
         told: 0,
+        start: 0,
         processed: 0,
         sink,
+        is_wanted: &|| source.is_wanted(),
     };
     let compression = input.compression_type.as_deref().unwrap_or("NONE").to_ascii_uppercase();
     // A record belongs to the range in which it starts.
@@ -170,12 +181,19 @@ pub fn run(request: &Request, source: Arc<dyn Source>, sink: Sink<'_>) -> Result
         }
         Some(_) => return Err(invalid("The ScanRange ends before it starts.")),
     };
+    run.start = if input.parquet.is_some() { 0 } else { scan.start };
     let open = |from: u64| {
         let raw = source.read(from.min(source.size())..source.size())?;
         let mut text: Box<dyn BufRead> = match compression.as_str() {
             "NONE" => raw,
-            "GZIP" => Box::new(BufReader::with_capacity(BATCH, flate2::bufread::MultiGzDecoder::new(raw))),
-            "BZIP2" => Box::new(BufReader::with_capacity(BATCH, bzip2::bufread::MultiBzDecoder::new(raw))),
+            "GZIP" => Box::new(BufReader::with_capacity(
+                BATCH,
+                Watched(flate2::bufread::MultiGzDecoder::new(raw), source.clone()),
+            )),
+            "BZIP2" => Box::new(BufReader::with_capacity(
+                BATCH,
+                Watched(bzip2::bufread::MultiBzDecoder::new(raw), source.clone()),
+            )),
             _ => {
                 return Err(
                     Code::InvalidCompressionFormat.with("The CompressionType is NONE, GZIP or BZIP2.")
@@ -216,7 +234,16 @@ pub fn run(request: &Request, source: Arc<dyn Source>, sink: Sink<'_>) -> Result
             .collect();
         run.write(&Tree(&Value::Missing, &query.columns), &totals)?;
     }
-    Ok((run.writer.buffer, run.processed))
+    Ok((run.writer.buffer, run.processed.saturating_sub(run.start)))
+}
+
+/// A few bytes can unpack to hours of white space.
+struct Watched<R>(R, Arc<dyn Source>);
+
+impl<R: Read> Read for Watched<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.1.is_wanted() { self.0.read(buffer) } else { Err(io::ErrorKind::BrokenPipe.into()) }
+    }
 }
 
 /// An object's text from some offset on, decompressed and without a byte-order mark.
@@ -232,9 +259,14 @@ impl Text {
     fn at_record(open: Open<'_>, offset: u64, delimiter: u8) -> Result<Self> {
         let mut text = open(offset.saturating_sub(1))?;
         if offset > 0 {
-            text.offset += text.bytes.skip_until(delimiter).map_err(read_error)? as u64;
+            text.skip_record(delimiter)?;
         }
         Ok(text)
+    }
+
+    fn skip_record(&mut self, delimiter: u8) -> Result<()> {
+        self.offset += self.bytes.skip_until(delimiter).map_err(read_error)? as u64;
+        Ok(())
     }
 
     fn peek(&mut self) -> Result<&[u8]> {
@@ -260,8 +292,10 @@ pub fn fuzz(input: &[u8]) {
         totals,
         left: query.limit,
         told: 0,
+        start: 0,
         processed: 0,
         sink: &mut |_, _| Ok(()),
+        is_wanted: &|| true,
     };
     let _ = csv::read(&Default::default(), &open, 0..u64::MAX, &mut run);
     let _ = open(0).and_then(|text| json::read(text, u64::MAX, &mut run));

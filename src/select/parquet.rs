@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parquet::errors::ParquetError;
+use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
 use parquet::record::{Field, Row};
 use parquet::schema::types::Type;
@@ -18,6 +19,8 @@ use crate::model::time::Timestamp;
 use crate::model::{Code, Result, S3Error};
 
 const MAX_ROW_GROUP: i64 = 512 << 20;
+/// Items of lists, beyond the first of each, in the columns that are read of one row group.
+const MAX_REPEATS: i64 = 4 << 20;
 /// The most that is read in one piece: the footer, or a page.
 const MAX_PIECE: usize = 64 << 20;
 /// Room for a page's header.
@@ -120,11 +123,24 @@ fn read_groups(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> 
     let mut fields: Vec<_> = schema.get_fields().iter().filter(is_named).cloned().collect();
     fields.extend(schema.get_fields().first().filter(|_| fields.is_empty()).cloned());
     let projection = Type::group_type_builder(schema.name()).with_fields(fields).build()?;
+    // A row is held whole, and nothing tells how a column's repeated values are spread over the rows.
+    let is_read = |column: &ColumnChunkMetaData| {
+        projection
+            .get_fields()
+            .iter()
+            .any(|field| column.column_path().parts().first().is_some_and(|name| name == field.name()))
+    };
     let mut processed = 0u64;
     for (at, group) in file.metadata().row_groups().iter().enumerate() {
+        let repeats = group.columns().iter().filter(|column| is_read(column)).fold(0i64, |sum, column| {
+            sum.saturating_add(column.num_values().saturating_sub(group.num_rows()).max(0))
+        });
         if !scan.contains(&group.columns().first().map_or(0, |column| column.byte_range().0)) {
             continue;
-        } else if group.total_byte_size() > MAX_ROW_GROUP || group.num_rows() > i32::MAX.into() {
+        } else if group.total_byte_size() > MAX_ROW_GROUP
+            || group.num_rows() > i32::MAX.into()
+            || repeats > MAX_REPEATS
+        {
             return Err(Code::OverMaxParquetBlockSize.into());
         }
         processed += group.total_byte_size().max(0) as u64;

@@ -17,6 +17,8 @@ use crate::model::{Code, Result, S3Error};
 const MAX_LENGTH: usize = 256 << 10;
 /// Operators in a row nest, so this bounds the depth of an expression.
 const MAX_OPERATORS: usize = 2000;
+/// Each can hold a value as large as a record.
+const MAX_AGGREGATES: usize = 100;
 
 pub enum Projection {
     All,
@@ -320,6 +322,9 @@ impl Compiler {
             let ([argument], true) = (&arguments[..], std::mem::take(&mut self.may_aggregate)) else {
                 return Err(unsupported(format_args!("{call}, here,")));
             };
+            if self.aggregates.len() == MAX_AGGREGATES {
+                return Err(Code::ExpressionTooLong.with("A query may have 100 aggregates."));
+            }
             let reads_record = self.reads_record;
             let of = self.compile(argument)?;
             (self.may_aggregate, self.reads_record) = (true, reads_record);

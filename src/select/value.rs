@@ -40,7 +40,7 @@ pub fn mismatch(what: &str) -> S3Error {
 /// Also reads the forms that end in a `T`, as in `2007-02T`.
 fn parse_time(text: &str) -> Option<Timestamp> {
     let text = text.trim().trim_end_matches('T');
-    parse_w3c_date(text).or_else(|| parse_w3c_date(&format!("{text}-01")))
+    parse_w3c_date(text).or_else(|| parse_w3c_date(&format!("{text}-01"))).or_else(|| text.parse().ok())
 }
 
 impl Value<'_> {

@@ -72,6 +72,8 @@ impl RequestFacts for HttpFacts<'_> {
             Key::EpochTime => Some(Value::text(self.now.as_second().to_string())),
             Key::SourceIp => self.origin.client.map(Value::Address),
             Key::SecureTransport => Some(Value::flag(self.origin.secure)),
+            Key::CalledVia => self.origin.via.map(Value::text),
+            Key::ViaService => self.origin.via.map(|_| Value::flag(true)),
             Key::RequestedRegion => Some(Value::text(self.region)),
             Key::AuthType => self.signed.map(|signed| Value::text(signed.place)),
             Key::SignatureVersion => self.signed.map(|signed| Value::text(signed.version)),

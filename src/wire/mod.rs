@@ -129,7 +129,11 @@ impl<'a> Scene<'a> {
             return Ok(Box::pin(torrent::track(self, announce, record)).await);
         }
         let head = Head::new(request.method, request.target, self.origin.host, request.headers)?;
-        if head.path == transform::PATH && head.method == Method::POST {
+        if head.path == transform::PATH
+            && head.method == Method::POST
+            && !head.query.has("uploads")
+            && !head.query.has("uploadId")
+        {
             return Box::pin(transform::answer(self, &head, body, record)).await;
         }
         let address = Address::of(self.service, self.catalog, &head).await?;

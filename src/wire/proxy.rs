@@ -5,12 +5,15 @@ use std::net::{IpAddr, SocketAddr};
 use super::Request;
 use crate::config::Config;
 
+#[derive(Clone, Copy)]
 pub struct Origin<'a> {
     pub client: Option<IpAddr>,
     /// The host that the client addressed.
     pub host: &'a str,
     /// Whether the client used TLS.
     pub secure: bool,
+    /// The service of ours that passed the request on.
+    pub via: Option<&'static str>,
 }
 
 impl<'a> Origin<'a> {
@@ -18,7 +21,7 @@ impl<'a> Origin<'a> {
         let trusted = |address: Option<IpAddr>| {
             address.is_some_and(|ip| config.trusted_proxies.iter().any(|net| net.contains(&ip)))
         };
-        let mut origin = Self { client: peer, host: request.host, secure: request.secure };
+        let mut origin = Self { client: peer, host: request.host, secure: request.secure, via: None };
         if !trusted(peer) {
             return origin;
         }

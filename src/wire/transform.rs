@@ -66,6 +66,10 @@ pub async fn handle(
     }
     let (alias, mut headers) = (address.bucket()?, HeaderMap::new());
     record.op = Some(Op::GetObject);
+    let scene = &Scene {
+        origin: super::Origin { via: Some("s3-object-lambda.amazonaws.com"), ..scene.origin },
+        ..*scene
+    };
     let (signer, bucket, key) = match head.query.get(INPUT) {
         Some(token) => {
             headers.extend(head.sent.get(RANGE).map(|range| (RANGE, range.clone())));

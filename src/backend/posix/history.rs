@@ -157,3 +157,11 @@ pub fn find_id(bucket: &BucketDir, id: &ObjectId) -> Result<Option<Found>> {
         _ => Ok(read::find(bucket, key)?.filter(is_wanted)),
     }
 }
+
+/// Newest first, the current version among them.
+pub fn recent(bucket: &BucketDir, key: &str, limit: usize) -> Result<Vec<ObjectInfo>> {
+    let current = read::find(bucket, key)?;
+    let history = History::read(bucket, key, current.as_ref())?;
+    let older = history.entries.iter().filter_map(|entry| history.open(bucket, key, entry).transpose());
+    current.map(Ok).into_iter().chain(older).take(limit).map(|found| Ok(found?.info)).collect()
+}

@@ -223,6 +223,11 @@ impl Backend for Posix {
 
 #[async_trait]
 impl Versions for Posix {
+    async fn recent(&self, id: &ObjectId, limit: usize) -> Result<Vec<ObjectInfo>> {
+        let id = id.clone();
+        self.run(move |volume| history::recent(&volume.bucket(&id.bucket)?, &id.key, limit)).await
+    }
+
     async fn set_versioning(&self, bucket: &Source, _: Versioning) -> Result<()> {
         let name = bucket.clone();
         self.run(move |volume| versions::announce(volume, &volume.bucket(&name)?)).await

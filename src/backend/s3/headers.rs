@@ -8,6 +8,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODIFIED};
 
 use super::client::Request;
 use crate::backend::record::{self, StoredAcl};
+use crate::model::Code;
 use crate::model::checksum::{Algorithm, Checksum};
 use crate::model::encryption::{self, Encryption, Key, Scheme};
 use crate::model::identity::AccountId;
@@ -94,8 +95,20 @@ pub fn is_marker(reply: &Reply) -> bool {
     reply.header("x-amz-delete-marker") == Some("true")
 }
 
+/// An upstream that ignores the headers has stored clear text, which the client must not take for encrypted.
+pub fn check_encrypted(reply: &Reply, asked: &Attributes) -> Result<()> {
+    let confirmed = reply.headers.keys().any(|name| name.as_str().starts_with(encryption::HEADER));
+    if asked.encryption.is_some() && !confirmed {
+        return Err(Code::NotImplemented.with(
+            "The storage behind this bucket does not confirm encryption. What it has stored may be in clear.",
+        ));
+    }
+    Ok(())
+}
+
 /// The entity tag and the version of what has just been written.
-pub fn written(reply: &Reply) -> Result<(ETag, Option<String>)> {
+pub fn written(reply: &Reply, asked: &Attributes) -> Result<(ETag, Option<String>)> {
+    check_encrypted(reply, asked)?;
     Ok((etag(reply)?, version(reply)))
 }
 

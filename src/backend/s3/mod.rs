@@ -170,6 +170,7 @@ impl S3 {
         request.header("x-amz-tagging-directive", "REPLACE");
         headers::write(&mut request, &to.key, attributes)?;
         let reply = self.client.send(&request).await?;
+        headers::check_encrypted(&reply, attributes)?;
         let version = headers::version(&reply);
         let copied: Item = read_document(reply, "CopyObjectResult").await?;
         let info = ObjectInfo::new(
@@ -247,7 +248,9 @@ impl Backend for S3 {
         headers::write(&mut request, &remote.key, &attributes)?;
         self.add_conditions(&mut request, &remote, &conditions).await?;
         let (etag, version) = match body.claims().length {
-            Some(_) => headers::written(&write::send(&self.client, request, body, checksums).await?)?,
+            Some(_) => {
+                headers::written(&write::send(&self.client, request, body, checksums).await?, &attributes)?
+            }
             None => self.put_unsized(&remote, request, body, (&attributes, &conditions)).await?,
         };
         let (size, _, checksum) = body.summary()?;

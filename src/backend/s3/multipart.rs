@@ -75,7 +75,14 @@ impl S3 {
             request.header("x-amz-checksum-algorithm", algorithm.name());
             request.header("x-amz-checksum-type", kind.name());
         }
-        let begun: Item = self.client.fetch(&request, "InitiateMultipartUploadResult").await?;
+        let reply = self.client.send(&request).await?;
+        let confirmed = headers::check_encrypted(&reply, attributes);
+        let begun: Item = read_document(reply, "InitiateMultipartUploadResult").await?;
+        if let Err(error) = confirmed {
+            // One that stays behind has no parts.
+            let _ = self.client.send(&remote.of_upload(Method::DELETE, &begun.upload_id)?).await;
+            return Err(error);
+        }
         Some(begun.upload_id)
             .filter(|id| !id.is_empty())
             .ok_or_else(|| bad_gateway("the upstream gave no upload id"))
@@ -118,6 +125,7 @@ impl S3 {
             return headers::written(
                 &write::send_held(&self.client, put, buffer.freeze(), body, self.client.settings.checksums)
                     .await?,
+                attributes,
             );
         }
         let upload = self.begin(remote, attributes, None).await?;

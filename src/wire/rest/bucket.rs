@@ -199,13 +199,22 @@ pub fn check_offered(call: &Call<'_>) -> Result<()> {
 
 pub async fn session(call: &Call<'_>) -> Result<Response> {
     const MODE: &str = "x-amz-create-session-mode";
-    let permit = call.bucket().await?;
-    let read_only = match call.head.header(MODE) {
-        None | Some("ReadWrite") => false,
-        Some("ReadOnly") => true,
+    let name = call.address.bucket()?;
+    let admit = async |mode: &str| {
+        let facts = with_fact(call.requester.facts, Key::SessionMode, Some(mode));
+        let permit = Requester { facts: &facts, ..call.requester }.bucket(call.action(), name).await?;
+        Result::<_>::Ok((permit, mode == "ReadOnly"))
+    };
+    let (permit, read_only) = match call.head.header(MODE) {
+        Some(mode @ ("ReadWrite" | "ReadOnly")) => admit(mode).await?,
         Some(other) => {
             return Err(S3Error::invalid_argument(MODE, other, "The mode is ReadWrite or ReadOnly."));
         }
+        // As much as the caller may have.
+        None => match admit("ReadWrite").await {
+            Err(error) if error.code() == Code::AccessDenied => admit("ReadOnly").await?,
+            admitted => admitted?,
+        },
     };
     if super::encryption::asked(call)?.is_some_and(|asked| {
         permit.settings.encryption.as_ref().and_then(|default| default.scheme()) != Some(asked.scheme)

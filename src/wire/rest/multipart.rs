@@ -5,6 +5,7 @@ use serde::Deserialize;
 use super::{Call, checksum_element, document};
 use crate::catalog::Bucket;
 use crate::model::checksum::{Algorithm, Checksum};
+use crate::model::encryption::CUSTOMER_PREFIX;
 use crate::model::listing::ListQuery;
 use crate::model::multipart::{MAX_PARTS, PendingUpload};
 use crate::model::stream::ByteStream;
@@ -142,6 +143,12 @@ impl CompletedPart {
 
 pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
     let (permit, upload) = call.upload().await?;
+    let (key, key_md5) =
+        (super::encryption::customer_key(call, CUSTOMER_PREFIX)?, call.key_md5().map(str::to_owned));
+    // Amazon needs the customer's key here only for a checksum.
+    if let Some(upload) = upload.as_ref().ok().filter(|upload| key.is_some() || upload.checksum.is_some()) {
+        crate::ops::encryption::unlock(call.service(), &upload.attributes, key.as_ref())?;
+    }
     // Here the checksum headers describe the object, not the request's body.
     let claims = call.claims()?;
     let of_body = Claims { length: claims.length, md5: claims.md5, ..Claims::default() };
@@ -164,7 +171,7 @@ pub async fn complete(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Resp
             checksum_element(xml.text("ETag", info.etag.quoted()), info.checksum);
             xml.optional("ChecksumType", info.checksum.map(|checksum| checksum.kind().name()));
         }));
-        super::versioning::write_made(&mut response, &service, &permit, &info, None);
+        super::versioning::write_made(&mut response, &service, &permit, &info, key_md5.as_deref());
         Ok(response)
     })
     .await
