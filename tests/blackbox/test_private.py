@@ -55,6 +55,43 @@ LOCK = nested("ObjectLockConfiguration/ObjectLockEnabled", "Enabled")
 LOGGING = nested(
     "BucketLoggingStatus/LoggingEnabled", nested("TargetBucket", "example-bucket"), "<TargetPrefix/>"
 )
+ENCRYPTION = nested(
+    "ServerSideEncryptionConfiguration/Rule/ApplyServerSideEncryptionByDefault/SSEAlgorithm", "AES256"
+)
+ELSEWHERE = "arn:aws:s3:::elsewhere"
+REPLICATION = nested(
+    "ReplicationConfiguration",
+    nested("Role", iam("alice/any", "role")),
+    nested(
+        "Rule", "<Prefix>copied/</Prefix><Status>Enabled</Status>", nested("Destination/Bucket", ELSEWHERE)
+    ),
+)
+TABLE = nested(
+    "MetadataTableConfiguration/S3TablesDestination",
+    nested("TableBucketArn", ELSEWHERE),
+    "<TableName>changes</TableName>",
+)
+QUERY = nested(
+    "SelectObjectContentRequest",
+    "<Expression>SELECT * FROM S3Object</Expression><ExpressionType>SQL</ExpressionType>",
+    "<InputSerialization><CSV/></InputSerialization><OutputSerialization><CSV/></OutputSerialization>",
+)
+# The configurations that go by ids: each one's subresource, and what it holds beside its id.
+NAMED = {
+    "Analytics": ("analytics", "<StorageClassAnalysis/>"),
+    "Metrics": ("metrics", ""),
+    "IntelligentTiering": (
+        "intelligent-tiering",
+        "<Status>Enabled</Status>"
+        + nested("Tiering", "<Days>90</Days><AccessTier>ARCHIVE_ACCESS</AccessTier>"),
+    ),
+    "Inventory": (
+        "inventory",
+        "<IsEnabled>false</IsEnabled><IncludedObjectVersions>All</IncludedObjectVersions>"
+        + nested("Schedule/Frequency", "Daily")
+        + nested("Destination/S3BucketDestination", nested("Bucket", ELSEWHERE), "<Format>CSV</Format>"),
+    ),
+}
 
 
 def call(line, body="", **options):
@@ -90,9 +127,28 @@ def sts(action):
     return send
 
 
+def put_named(kind, name):
+    subresource, content = NAMED[kind]
+    return call(f"PUT ?{subresource}&id={name}", nested(f"{kind}Configuration", nested("Id", name), content))
+
+
+def named_calls(kind):
+    subresource, _ = NAMED[kind]
+    return {
+        f"GetBucket{kind}Configuration": call(f"GET ?{subresource}&id=kept"),
+        f"ListBucket{kind}Configurations": call(f"GET ?{subresource}"),
+        f"PutBucket{kind}Configuration": put_named(kind, "added"),
+        f"DeleteBucket{kind}Configuration": call(f"DELETE ?{subresource}&id=kept"),
+    }
+
+
 # Any account may do these for itself.
 ACCOUNT_CALLS = {
     "ListBuckets": call("GET ^/"),
+    "ListDirectoryBuckets": call("GET ^/?max-directory-buckets=9"),
+    "WriteGetObjectResponse": call(
+        "POST ^/WriteGetObjectResponse", request_route="gateway", request_token="0"
+    ),
     "CreateBucket": call("PUT ^/another-bucket"),
     "AssumeRole": sts(f"AssumeRole&RoleSessionName=job&RoleArn={iam('alice/any', 'role')}"),
     "GetSessionToken": sts("GetSessionToken"),
@@ -137,6 +193,21 @@ CALLS = ACCOUNT_CALLS | {
     "DeletePublicAccessBlock": call("DELETE ?publicAccessBlock"),
     "GetBucketRequestPayment": call("GET ?requestPayment"),
     "PutBucketRequestPayment": call("PUT ?requestPayment", PAYER),
+    "GetBucketEncryption": call("GET ?encryption"),
+    "PutBucketEncryption": call("PUT ?encryption", ENCRYPTION),
+    "DeleteBucketEncryption": call("DELETE ?encryption"),
+    "GetBucketReplication": call("GET ?replication"),
+    "PutBucketReplication": call("PUT ?replication", REPLICATION.replace("copied/", "changed/")),
+    "DeleteBucketReplication": call("DELETE ?replication"),
+    "GetBucketAccelerateConfiguration": call("GET ?accelerate"),
+    "PutBucketAccelerateConfiguration": call(
+        "PUT ?accelerate", nested("AccelerateConfiguration/Status", "Enabled")
+    ),
+    "CreateBucketMetadataTableConfiguration": call("POST ?metadataTable", TABLE),
+    "GetBucketMetadataTableConfiguration": call("GET ?metadataTable"),
+    "DeleteBucketMetadataTableConfiguration": call("DELETE ?metadataTable"),
+    **{name: send for kind in NAMED for name, send in named_calls(kind).items()},
+    "CreateSession": call("GET ?session"),
     "ListObjects": call("GET"),
     "ListObjectsV2": call("GET ?list-type=2"),
     "ListObjectVersions": call("GET ?versions"),
@@ -148,6 +219,8 @@ CALLS = ACCOUNT_CALLS | {
     "HeadObject": call("HEAD /k"),
     "GetObjectAttributes": call("GET /k?attributes", object_attributes="ETag"),
     "GetObjectTorrent": call("GET /k?torrent"),
+    "SelectObjectContent": call("POST /k?select&select-type=2", QUERY),
+    "RestoreObject": call("POST /archived?restore", nested("RestoreRequest/Days", "1")),
     "PutObject": call("PUT /k", "new"),
     "CopyObject": call("PUT /copy", **COPY),
     "DeleteObject": call("DELETE /k"),
@@ -183,8 +256,14 @@ def furnished(site):
     box.must(ALICE, "PUT ?ownershipControls", ownership("ObjectWriter"))
     box.must(ALICE, "PUT ?publicAccessBlock", public_access_block("BlockPublicPolicy"))
     box.govern(allow(to="alice"), allow("PutObject", "/*", to={"Service": "logging.s3.amazonaws.com"}))
+    box.must(ALICE, "PUT /archived", "private", storage_class="GLACIER")
+    box.must(ALICE, "PUT ?encryption", ENCRYPTION)
+    box.must(ALICE, "PUT ?replication", REPLICATION)
+    box.must(ALICE, "POST ?metadataTable", TABLE)
     box.upload = box.must(ALICE, "POST /k?uploads").text("UploadId")
     box.part = box.must(ALICE, f"PUT /k?partNumber=1&uploadId={box.upload}", "part")
+    for kind in NAMED:
+        assert put_named(kind, "kept")(box, ALICE).status == 200
     return box
 
 
@@ -194,6 +273,8 @@ def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_no
     names = re.findall(r"^\s*(\w+)\s", table, re.M)
     assert sorted(names) == sorted(CALLS), "each row of the operation table needs a call here"
     with Site(tmp_path) as site:
+        site.example.must(ALICE, "PUT ^/elsewhere")
+        site.example.must(ALICE, "PUT ^/elsewhere?versioning", VERSIONING)
         box = furnished(site)
 
         def state():
@@ -210,12 +291,22 @@ def test_outsiders_are_refused_every_operation_on_a_private_bucket_and_change_no
         assert state() == before
 
         # The refusals mean something only if each call is a sound request for the operation of its name.
-        answers = {name: CALLS[name](furnished(site), ALICE) for name in names}
+        answers = {}
+        for name in names:
+            answers[name] = CALLS[name](box, ALICE)
+            if answers[name].status >= 300:
+                # An earlier call may have taken away what this one needs.
+                box = furnished(site)
+                answers[name] = CALLS[name](box, ALICE)
         failed = {name: answer.text("Code") for name, answer in answers.items() if answer.status >= 300}
-        # This bucket is neither empty nor cached, and BitTorrent is off.
+        # This bucket is not empty, cached or a directory bucket, and has its table. BitTorrent is off, and no
+        # request waits for a transform.
         assert failed == {
             "DeleteBucket": "BucketNotEmpty",
             "PurgeCache": "InvalidRequest",
+            "CreateSession": "InvalidRequest",
+            "CreateBucketMetadataTableConfiguration": "InvalidBucketState",
             "GetObjectTorrent": "NotImplemented",
+            "WriteGetObjectResponse": "ValidationError",
         }
         assert [name for name in names if name not in site.logged(answers[name])[-1].values()] == []
