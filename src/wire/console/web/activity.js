@@ -1,8 +1,8 @@
 // Charts: this gateway's traffic as it happens, from its metrics, and the account's usage, from the ledger.
 
-import { api, bytes, h, send, table, when } from "./common.js";
+import { api, bytes, h, send, table } from "./common.js";
 
-const INTERVAL = 2000;
+const INTERVAL = 1000;
 const POINTS = 60;
 const HOURS = 7 * 24;
 
@@ -18,6 +18,9 @@ async function scrape() {
 
 /** @param {number} rate */
 const perSecond = (rate) => `${rate.toLocaleString(undefined, { maximumFractionDigits: 1 })}/s`;
+
+/** @param {string} start */
+const axis = (start) => h("div", { class: "row axis quiet" }, h("span", {}, start), h("span", { class: "end" }, "now"));
 
 /**
  * A chart of how fast counters grow.
@@ -36,6 +39,7 @@ function rateChart(title, format, series) {
   const element = h("section", { class: "card stack", "aria-label": title },
     h("div", { class: "row" }, h("h2", {}, title), peak),
     h("svg", drawing, ...lines.map((line) => line.shape)),
+    axis("1 minute ago"),
     h("div", { class: "row" }, ...lines.map((line) => line.legend)));
   const add = (before, after) => {
     for (const line of lines) {
@@ -70,7 +74,8 @@ function usage(rows) {
   const byHour = h("section", { class: "card stack", "aria-label": "Requests by hour" },
     h("div", { class: "row" }, h("h2", {}, "Requests by hour"), h("span", { class: "quiet end" }, `Peak ${top.toLocaleString()}`)),
     h("svg", { class: "chart series-0", viewBox: `0 0 ${HOURS} 1`, preserveAspectRatio: "none", "aria-hidden": "true" }, ...bars),
-    h("p", { class: "quiet" }, `Of this account and its buckets, since ${when(start)}`));
+    axis("7 days ago"),
+    h("p", { class: "quiet" }, "Paid by this account, or made to its buckets"));
 
   const moved = (sum) => sum.bytes_in + sum.bytes_out;
   const sorted = [...payers].sort(([, a], [, b]) => moved(b) - moved(a));
@@ -79,8 +84,11 @@ function usage(rows) {
     ...[sum.requests.toLocaleString(), bytes(sum.bytes_in), bytes(sum.bytes_out)].map((text) => h("td", { class: "number" }, text)),
     h("td", { class: "wide" }, h("svg", { class: "bar", viewBox: "0 0 1 1", preserveAspectRatio: "none", "aria-hidden": "true" },
       h("rect", { width: moved(sum) / (moved(sorted[0][1]) || 1), height: 1 }))))));
-  const columns = [["Payer"], ["Requests", "number"], ["In", "number"], ["Out", "number"], ["Share of bytes", "wide"]];
-  return [byHour, h("section", { class: "card stack", "aria-label": "Usage by payer" }, h("h2", {}, "Usage by payer, last 7 days"), table(columns, body))];
+  const columns = [["Payer"], ["Requests", "number"], ["In", "number"], ["Out", "number"], ["Bytes moved", "wide"]];
+  const byPayer = h("section", { class: "card stack", "aria-label": "Usage by payer" },
+    h("h2", {}, "Usage by payer, last 7 days"),
+    rows.length ? table(columns, body) : h("p", { class: "quiet" }, "The ledger has nothing for this account."));
+  return [byHour, byPayer];
 }
 
 /** @param {import("./main.js").Place} place @returns {Promise<Node[]>} */
@@ -107,7 +115,7 @@ export async function activity({ signal }) {
       const after = await scrape();
       if (before) charts.forEach((chart) => chart.add(before, after));
       before = after;
-      note.textContent = "Requests, traffic and cache are this gateway's, over the last two minutes that this page was open.";
+      note.textContent = "Requests, traffic and cache are for all callers of this gateway, measured while this page is open.";
     } catch (error) {
       note.textContent = `No metrics. ${error.message}`;
     }

@@ -1,21 +1,22 @@
 // Calls to the gateway, and the making of elements. Text only ever becomes a text node.
 
 const SESSION = "bucketgate-session";
+const ENDED = "Your session has ended. Sign in again.";
 // An XML document that is parsed and read never joins the page, so nothing in it can run.
 const asXml = window.trustedTypes?.createPolicy("xml", { createHTML: (text) => text });
 
 export const session = {
   get: () => sessionStorage.getItem(SESSION),
-  /** @param {string | null} value */
-  set(value) {
+  /** @param {string | null} value @param {string} [notice] why it changed, if the user did not ask for that */
+  set(value, notice) {
     if (value) sessionStorage.setItem(SESSION, value);
     else sessionStorage.removeItem(SESSION);
-    dispatchEvent(new Event("session"));
+    dispatchEvent(new CustomEvent("session", { detail: notice }));
   },
 };
 
 /** An error that the gateway answered with. */
-export class Refusal extends Error {
+class Refusal extends Error {
   /** @param {string} code @param {string} message */
   constructor(code, message) {
     super(`${code}: ${message}`);
@@ -35,15 +36,15 @@ export function textOf(parent, name) {
 
 /**
  * @typedef {{body?: Blob | string, signal?: AbortSignal, progress?: (bytes: number) => void,
- *   headers?: Record<string, string>}} Options
+ *   headers?: Record<string, string>, held?: string | null}} Options `held` is the session to act in.
  * @param {string} method @param {string} url @param {Options} [options] @returns {Promise<XMLHttpRequest>}
  */
-export function send(method, url, { body, signal, progress, headers } = {}) {
+export function send(method, url, { body, signal, progress, headers, held = session.get() } = {}) {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     const request = new XMLHttpRequest();
     request.open(method, url);
-    for (const [name, value] of Object.entries({ "x-bucketgate-session": session.get() ?? "", ...headers })) {
+    for (const [name, value] of Object.entries({ "x-bucketgate-session": held ?? "", ...headers })) {
       request.setRequestHeader(name, value);
     }
     if (progress) request.upload.onprogress = (event) => progress(event.loaded);
@@ -54,11 +55,11 @@ export function send(method, url, { body, signal, progress, headers } = {}) {
     request.onerror = () => reject(new Error("The gateway did not answer."));
     request.onload = () => {
       // A slow operation that fails has already sent its 200.
-      const failure = request.responseXML?.querySelector(":root");
+      const failure = request.responseText ? request.responseXML?.documentElement : null;
       if (request.status < 300 && failure?.nodeName !== "Error") return resolve(request);
       if (!failure) return reject(new Refusal(String(request.status), request.statusText));
       const refusal = new Refusal(textOf(failure, "Code"), textOf(failure, "Message"));
-      if (["InvalidToken", "ExpiredToken"].includes(refusal.code) && session.get()) session.set(null);
+      if (["InvalidToken", "ExpiredToken"].includes(refusal.code) && held === session.get()) session.set(null, ENDED);
       reject(refusal);
     };
     request.send(body);
@@ -121,6 +122,11 @@ export function field(label, control) {
   return h("label", {}, label, control);
 }
 
+/** @param {HTMLElement} element @param {string} kind @param {string} text */
+export function say(element, kind, text) {
+  Object.assign(element, { className: kind, textContent: text });
+}
+
 /** @param {[string, string?][]} columns each a title and a class @param {HTMLElement} body @param {string} [kind] */
 export function table(columns, body, kind) {
   const titles = columns.map(([title, style]) => h("th", { scope: "col", class: style }, title));
@@ -132,16 +138,17 @@ export function table(columns, body, kind) {
  * @param {string} title @param {string} action @param {() => Promise<unknown>} submit @param {...Node} content
  */
 export function ask(title, action, submit, ...content) {
-  const failure = h("p", { class: "bad", role: "alert", hidden: true });
+  const failure = h("p", { role: "alert" });
   const onsubmit = async () => {
-    failure.hidden = true;
+    say(failure, "", "");
     try {
       if ((await submit()) !== true) dialog.close();
     } catch (error) {
-      Object.assign(failure, { hidden: false, textContent: error.message });
+      say(failure, "bad", error.message);
     }
   };
-  const buttons = [button("Close", () => dialog.close(), { class: "end" }), h("button", { class: "primary" }, action)];
+  const kind = action === "Delete" ? "primary danger" : "primary";
+  const buttons = [button("Close", () => dialog.close(), { class: "end" }), h("button", { class: kind }, action)];
   const form = h("form", { class: "stack", onsubmit }, h("h2", {}, title), ...content, failure);
   form.append(h("div", { class: "row" }, ...buttons));
   const dialog = h("dialog", { "aria-label": title }, form);

@@ -1,7 +1,7 @@
 // Signing in, the list of buckets, and the choice of view by the URL's fragment.
 
 import { activity } from "./activity.js";
-import { api, ask, button, complain, field, h, link, s3, session, table, when } from "./common.js";
+import { api, ask, button, complain, field, h, link, s3, say, session, table, when } from "./common.js";
 import { files } from "./files.js";
 import { policy } from "./policy.js";
 
@@ -13,13 +13,18 @@ import { policy } from "./policy.js";
 let leaving = new AbortController();
 let me = null;
 
-/** @returns {Node[]} */
-function signIn() {
-  const access = h("input", { required: true, autocomplete: "username", spellcheck: "false", autofocus: true });
+/** @param {?string} [notice] @returns {Node[]} */
+function signIn(notice) {
+  const access = h("input", { required: true, autocomplete: "username", spellcheck: "false", autocapitalize: "off" });
   const secret = h("input", { required: true, type: "password", autocomplete: "current-password" });
+  const failure = h("p", { role: "alert", class: notice && "warn" }, notice);
   const onsubmit = async () => {
     const key = { access_key: access.value.trim(), secret_key: secret.value.trim() };
-    session.set((await api("sign-in", { key })).session);
+    try {
+      session.set((await api("sign-in", { key })).session);
+    } catch (error) {
+      say(failure, "bad", error.message);
+    }
   };
   const warning = "This connection is not encrypted, and your secret key would cross it in clear. Use HTTPS or a tunnel.";
   return [
@@ -28,13 +33,14 @@ function signIn() {
       isSecureContext ? null : h("p", { class: "warn" }, warning),
       field("Access key", access),
       field("Secret key", secret),
+      failure,
       h("button", { class: "primary" }, "Sign in")),
   ];
 }
 
 /** @param {string} title @param {string} action @param {(name: string) => Promise<unknown>} [first] */
 function askForBucket(title, action, first) {
-  const name = h("input", { required: true, spellcheck: "false" });
+  const name = h("input", { required: true, spellcheck: "false", autocapitalize: "off" });
   const submit = async () => {
     await first?.(name.value);
     location.hash = link({ view: "files", bucket: name.value });
@@ -44,10 +50,12 @@ function askForBucket(title, action, first) {
 
 /** @returns {Promise<Node[]>} */
 async function buckets() {
+  const create = (name) => s3("PUT", name, {});
   const heading = h("div", { class: "row" },
     h("h1", {}, "Buckets"),
-    button("Open by name", () => askForBucket("Open a bucket", "Open"), { class: "end" }),
-    button("New bucket", () => askForBucket("New bucket", "Create", (name) => s3("PUT", name, {})), { class: "primary" }));
+    h("div", { class: "row end" },
+      button("Open by name", () => askForBucket("Open a bucket", "Open")),
+      button("New bucket", () => askForBucket("New bucket", "Create", create), { class: "primary" })));
   let all;
   try {
     all = await api("buckets");
@@ -63,15 +71,18 @@ async function buckets() {
       h("td", {}, h("span", { class: `badge ${access.toLowerCase()}` }, access)),
       h("td", { class: "wide quiet" }, when(bucket.created))));
   }
-  const summary = `${all.filter((bucket) => bucket.public).length} of ${all.length} public by their policy or ACL.`;
+  if (!all.length) return [heading, h("p", { class: "card" }, "This account has no buckets yet.")];
+  const count = (state) => all.filter((bucket) => bucket.public === state).length;
+  const unknown = count(null) ? ` This key may not ask that of ${count(null)}.` : "";
   return [
     heading,
-    h("p", { class: "quiet" }, all.length ? summary : "This account has no buckets yet."),
+    h("p", { class: "quiet" }, `${count(true)} of ${all.length} public by the bucket's policy or ACL.${unknown}`),
     h("div", { class: "card" }, table([["Name"], ["Access"], ["Created", "wide"]], rows)),
   ];
 }
 
-async function show() {
+/** @param {?string} [notice] for the sign-in form */
+async function show(notice) {
   leaving.abort();
   const { signal } = (leaving = new AbortController());
   const place = new URLSearchParams(location.hash.slice(1));
@@ -83,7 +94,7 @@ async function show() {
   try {
     me = session.get() ? (me ?? (await api("session"))) : null;
     const start = { bucket: place.get("bucket") ?? "", prefix: place.get("prefix") ?? "", me, signal };
-    content = me ? await view(start) : signIn();
+    content = me ? await view(start) : signIn(notice);
   } catch (error) {
     if (!signal.aborted) complain(error);
   }
@@ -97,16 +108,16 @@ async function show() {
   const title = main.querySelector("h1");
   title?.setAttribute("tabindex", "-1");
   document.title = title ? `${title.textContent} · bucketgate` : "bucketgate";
-  (main.querySelector("[autofocus]") ?? title)?.focus();
+  (main.querySelector(".narrow input") ?? title)?.focus();
 }
 
 document.querySelector("#caller button").addEventListener("click", () => {
   history.replaceState(null, "", location.pathname);
   session.set(null);
 });
-addEventListener("hashchange", show);
-addEventListener("session", () => {
+addEventListener("hashchange", () => show());
+addEventListener("session", (event) => {
   me = null;
-  show();
+  show(event.detail);
 });
 show();

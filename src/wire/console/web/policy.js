@@ -1,6 +1,10 @@
 // A bucket's policy: checked as it is typed, and asked about before it is saved.
 
-import { api, bucketHeading, button, field, h, s3 } from "./common.js";
+import { api, bucketHeading, button, field, h, s3, say } from "./common.js";
+
+/** Edits that are not saved, by bucket, so that a look at another view does not lose them. @type {Map<string, string>} */
+const drafts = new Map();
+addEventListener("session", () => drafts.clear());
 
 /** Where each statement of a valid policy starts and ends. @param {string} text @returns {[number, number][]} */
 function statementSpans(text) {
@@ -21,11 +25,6 @@ function lineSpan(text, number) {
   return [start, start + (lines[number - 1]?.length ?? 0)];
 }
 
-/** @param {HTMLElement} element @param {string} kind @param {string} text */
-function say(element, kind, text) {
-  Object.assign(element, { className: kind, textContent: text });
-}
-
 /** @param {string} id @param {string[]} values */
 function choices(id, values) {
   return h("datalist", { id }, ...values.map((value) => h("option", { value })));
@@ -38,7 +37,12 @@ export async function policy({ bucket, me }) {
   const editor = h("textarea", { "aria-label": "Bucket policy", spellcheck: "false", autocapitalize: "off", oninput: edited });
   const status = h("p", { id: "validity", role: "status" });
   const verdict = h("p", { id: "verdict", role: "status" });
-  const save = button("Save", store, { class: "primary end" });
+  const save = button("Save", store, { class: "primary" });
+  const format = button("Format", () => {
+    editor.value = JSON.stringify(JSON.parse(editor.value), null, 2);
+    editor.focus();
+    edited();
+  });
   let timer = 0;
   try {
     editor.value = (await s3("GET", bucket, { policy: "" })).responseText;
@@ -46,6 +50,7 @@ export async function policy({ bucket, me }) {
     if (error.code !== "NoSuchBucketPolicy") return [heading, h("p", { class: "bad", role: "alert" }, error.message)];
   }
   let saved = editor.value;
+  editor.value = drafts.get(bucket) ?? saved;
 
   /** @param {string} [kind] @param {[number, number][]} [spans] in order */
   function mark(kind, spans = []) {
@@ -58,10 +63,16 @@ export async function policy({ bucket, me }) {
     marks.replaceChildren(...pieces, `${editor.value.slice(done)}\n`);
   }
 
-  function edited() {
+  function unask() {
     mark();
     say(verdict, "", "");
-    save.disabled = true;
+  }
+
+  function edited() {
+    unask();
+    save.disabled = format.disabled = true;
+    if (editor.value === saved) drafts.delete(bucket);
+    else drafts.set(bucket, editor.value);
     clearTimeout(timer);
     timer = setTimeout(() => validate().catch((error) => say(status, "bad", error.message)), 200);
   }
@@ -71,9 +82,11 @@ export async function policy({ bucket, me }) {
     const found = text.trim() ? await api("validate", { bucket, policy: text }) : null;
     if (text !== editor.value) return;
     save.disabled = Boolean(found?.error) || text === saved;
+    // Parsing would drop a repeated key in silence.
+    format.disabled = !found || Boolean(found.error);
     const state = text === saved ? "" : " Not saved yet.";
     if (!found) {
-      say(status, "quiet", `No policy.${state}`);
+      say(status, "quiet", `No policy. Type or paste one below.${state}`);
     } else if (found.error) {
       say(status, "bad", `Line ${found.line}: ${found.error}`);
       mark("bad", [lineSpan(text, found.line)]);
@@ -89,15 +102,12 @@ export async function policy({ bucket, me }) {
     const text = editor.value;
     await s3(text.trim() ? "PUT" : "DELETE", bucket, { policy: "" }, { body: text.trim() ? text : undefined });
     saved = text;
+    if (drafts.get(bucket) === text) drafts.delete(bucket);
     await validate();
     status.prepend("Saved. ");
     editor.focus();
   }
 
-  const format = () => {
-    editor.value = JSON.stringify(JSON.parse(editor.value), null, 2);
-    edited();
-  };
   const caller = h("input", { required: true, list: "callers", value: "anonymous", spellcheck: "false" });
   const action = h("input", { required: true, list: "actions", value: "s3:GetObject", spellcheck: "false" });
   const key = h("input", { placeholder: "Empty for the bucket itself", spellcheck: "false" });
@@ -105,14 +115,15 @@ export async function policy({ bucket, me }) {
 
   async function explain() {
     const text = editor.value;
-    say(verdict, "", "");
+    unask();
     const facts = context.value.split("\n").map((line) => line.trim()).filter(Boolean);
-    const answer = await api("explain", { bucket, policy: text, caller: caller.value, action: action.value, key: key.value, context: facts });
-    if (text !== editor.value) return;
+    const question = { bucket, policy: text, caller: caller.value, action: action.value, key: key.value, context: facts };
+    const answer = await api("explain", question).catch((error) => say(verdict, "warn", error.message));
+    if (!answer || text !== editor.value) return;
     const kind = answer.allowed ? "good" : "bad";
     say(verdict, kind, `${answer.allowed ? "Allowed" : "Denied"}: ${answer.rule}`);
     mark(kind, answer.statement ? [statementSpans(text)[answer.statement - 1]] : []);
-    marks.querySelector("mark")?.scrollIntoView({ block: "nearest" });
+    for (const part of [marks.querySelector("mark"), verdict]) part?.scrollIntoView({ block: "nearest" });
   }
 
   mark();
@@ -121,15 +132,15 @@ export async function policy({ bucket, me }) {
     heading,
     h("div", { class: "editing" },
       h("section", { class: "card stack" },
-        h("div", { class: "row" }, h("h2", {}, "Bucket policy"), button("Format", format), save),
+        h("div", { class: "row" }, h("h2", {}, "Bucket policy"), h("div", { class: "joined end" }, format, save)),
         status,
         h("div", { class: "editor" }, marks, editor)),
-      h("form", { class: "card stack", onsubmit: explain },
+      h("form", { class: "card stack", onsubmit: explain, oninput: () => verdict.textContent && unask() },
         h("h2", {}, "May this caller do that?"),
         h("p", { class: "quiet" }, "Decided with the policy as it stands in the editor."),
         field("Caller", caller), choices("callers", ["anonymous", ...me.callers]),
         field("Action", action), choices("actions", me.actions),
-        field("Key", key),
+        field("Object key", key),
         field("Conditions, one on each line", context),
         h("button", { class: "primary" }, "Ask"),
         verdict)),

@@ -1,6 +1,6 @@
 // Uploads, one at a time. They go on while other views are shown, and end at signing out.
 
-import { button, h, s3, textOf, xml } from "./common.js";
+import { button, bytes, h, s3, say, session, textOf, xml } from "./common.js";
 
 const PART = 16 << 20;
 const MAX_PARTS = 10000;
@@ -20,6 +20,8 @@ async function transfer(bucket, key, file, { signal, progress }) {
   const headers = { "content-type": file.type || "application/octet-stream" };
   if (file.size <= PART) return void (await s3("PUT", bucket, { key }, { body: file, headers, signal, progress }));
   const uploadId = textOf(xml((await s3("POST", bucket, { key, uploads: "" }, { headers, signal })).responseText), "UploadId");
+  // The parts are to be thrown away even after signing out.
+  const held = session.get();
   try {
     const size = Math.max(PART, Math.ceil(file.size / MAX_PARTS));
     const list = document.implementation.createDocument(null, "CompleteMultipartUpload");
@@ -34,7 +36,7 @@ async function transfer(bucket, key, file, { signal, progress }) {
     await s3("POST", bucket, { key, uploadId }, { body: new XMLSerializer().serializeToString(list) });
   } catch (error) {
     // The first failure is the one to show.
-    await s3("DELETE", bucket, { key, uploadId }).catch(() => {});
+    await s3("DELETE", bucket, { key, uploadId }, { held }).catch(() => {});
     throw error;
   }
 }
@@ -54,13 +56,14 @@ export function upload(bucket, key, file) {
   unfinished.add(control);
   queue = queue.then(async () => {
     try {
-      state.textContent = "Uploading";
+      state.textContent = `Uploading ${bytes(file.size)}`;
       await transfer(bucket, key, file, { signal: control.signal, progress: (sent) => (bar.value = sent) });
       bar.value = bar.max;
       state.textContent = "Uploaded";
       setTimeout(() => item.remove(), 5000);
     } catch (error) {
-      Object.assign(state, { className: "bad", textContent: error.message });
+      bar.remove();
+      say(state, "bad", error.message);
     }
     dismiss.textContent = "Dismiss";
     unfinished.delete(control);
