@@ -28,7 +28,8 @@ pub fn run(Command::DryRun { config, bucket: only, at }: &Command) -> Outcome {
     let mut buckets: Vec<_> = catalog
         .buckets()
         .filter(|bucket| {
-            bucket.settings.lifecycle.is_some() && only.as_ref().is_none_or(|name| *name == *bucket.name)
+            (bucket.settings.lifecycle.is_some() || !bucket.settings.tiering.is_empty())
+                && only.as_ref().is_none_or(|name| *name == *bucket.name)
         })
         .collect();
     buckets.sort_by_key(|bucket| &bucket.name);

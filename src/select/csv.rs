@@ -64,7 +64,6 @@ impl Fields {
             .delimiter(delimiter)
             .quote(quote)
             .escape(escape)
-            .comment(comment)
             .terminator(custom.map_or(Terminator::CRLF, Terminator::Any));
         let plain = custom.is_none().then_some([delimiter, quote, comment.unwrap_or(quote)]);
         Ok(Self {
@@ -102,12 +101,23 @@ impl Fields {
             if first == self.terminator || (first == b'\r' && self.plain.is_some()) {
                 text.advance(1);
             } else if Some(first) == self.comment {
-                text.skip_record(self.terminator)?;
+                self.skip_comment(text)?;
             } else {
                 break;
             }
         }
         Ok(text.offset)
+    }
+
+    fn skip_comment(&self, text: &mut Text) -> Result<()> {
+        let other = if self.plain.is_some() { b'\r' } else { self.terminator };
+        loop {
+            let bytes = text.peek()?;
+            match memchr::memchr2(self.terminator, other, bytes).unwrap_or(bytes.len()) {
+                0 => return Ok(()),
+                length => text.advance(length),
+            }
+        }
     }
 
     /// `false` at the end.
@@ -116,6 +126,7 @@ impl Fields {
             text.advance(length);
             return Ok(true);
         }
+        self.seek(text)?;
         let mut filled = 0;
         (self.count, self.gap) = (0, 0);
         loop {

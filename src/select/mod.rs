@@ -202,6 +202,9 @@ pub fn run(request: &Request, source: Arc<dyn Source>, sink: Sink<'_>) -> Result
         };
         let mut start = Vec::new();
         text.by_ref().take(3).read_to_end(&mut start).map_err(read_error)?;
+        if from == 0 && matches!(start[..], [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]) {
+            return Err(Code::InvalidTextEncoding.with("The object is in UTF-16, and must be in UTF-8."));
+        }
         let marked = from == 0 && start == "\u{feff}".as_bytes();
         let mut text = io::Cursor::new(start).chain(text);
         text.consume(if marked { 3 } else { 0 });
@@ -259,14 +262,9 @@ impl Text {
     fn at_record(open: Open<'_>, offset: u64, delimiter: u8) -> Result<Self> {
         let mut text = open(offset.saturating_sub(1))?;
         if offset > 0 {
-            text.skip_record(delimiter)?;
+            text.offset += text.bytes.skip_until(delimiter).map_err(read_error)? as u64;
         }
         Ok(text)
-    }
-
-    fn skip_record(&mut self, delimiter: u8) -> Result<()> {
-        self.offset += self.bytes.skip_until(delimiter).map_err(read_error)? as u64;
-        Ok(())
     }
 
     fn peek(&mut self) -> Result<&[u8]> {

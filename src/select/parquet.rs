@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parquet::basic::{LogicalType, TimeUnit};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
@@ -70,6 +71,17 @@ impl From<ParquetError> for S3Error {
     }
 }
 
+/// The reader gives a time in nanoseconds as a bare number.
+fn record_of(row: &Row, in_nanoseconds: &[bool]) -> Value<'static> {
+    let column = |((name, field), is_time): ((&String, &Field), &bool)| match field {
+        Field::Long(count) if *is_time => {
+            (name.clone(), Timestamp::from_nanosecond((*count).into()).map_or(Value::Null, Value::Time))
+        }
+        _ => (name.clone(), value_of(field)),
+    };
+    Value::Object(row.get_column_iter().zip(in_nanoseconds).map(column).collect())
+}
+
 fn object_of(row: &Row) -> Value<'static> {
     Value::Object(row.get_column_iter().map(|(name, field)| (name.clone(), value_of(field))).collect())
 }
@@ -130,6 +142,7 @@ fn read_groups(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> 
             .iter()
             .any(|field| column.column_path().parts().first().is_some_and(|name| name == field.name()))
     };
+    let in_nanoseconds: Vec<bool> = projection.get_fields().iter().map(|field| matches!(field.get_basic_info().logical_type_ref(), Some(LogicalType::Timestamp(time)) if time.unit == TimeUnit::NANOS)).collect();
     let mut processed = 0u64;
     for (at, group) in file.metadata().row_groups().iter().enumerate() {
         let repeats = group.columns().iter().filter(|column| is_read(column)).fold(0i64, |sum, column| {
@@ -146,7 +159,7 @@ fn read_groups(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> 
         processed += group.total_byte_size().max(0) as u64;
         let reader = file.get_row_group(at)?;
         for row in reader.get_row_iter(Some(projection.clone()))? {
-            if run.take(&Tree(&object_of(&row?), &query.columns), processed)?.is_break() {
+            if run.take(&Tree(&record_of(&row?, &in_nanoseconds), &query.columns), processed)?.is_break() {
                 return Ok(());
             }
         }

@@ -112,6 +112,9 @@ impl Query {
         }
         let mut parser = Parser::new(&GenericDialect).with_tokens(tokens(text)?);
         parser.expect_keyword(Keyword::SELECT)?;
+        if parser.parse_keyword(Keyword::DISTINCT) {
+            return Err(unsupported("DISTINCT"));
+        }
         let items = parser.parse_comma_separated(Parser::parse_select_item)?;
         parser.expect_keyword(Keyword::FROM)?;
         let (root, aliases) = source(&mut parser)?;

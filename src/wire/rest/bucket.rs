@@ -205,17 +205,21 @@ pub async fn session(call: &Call<'_>) -> Result<Response> {
         let permit = Requester { facts: &facts, ..call.requester }.bucket(call.action(), name).await?;
         Result::<_>::Ok((permit, mode == "ReadOnly"))
     };
-    let (permit, read_only) = match call.head.header(MODE) {
-        Some(mode @ ("ReadWrite" | "ReadOnly")) => admit(mode).await?,
-        Some(other) => {
-            return Err(S3Error::invalid_argument(MODE, other, "The mode is ReadWrite or ReadOnly."));
-        }
-        // As much as the caller may have.
-        None => match admit("ReadWrite").await {
-            Err(error) if error.code() == Code::AccessDenied => admit("ReadOnly").await?,
-            admitted => admitted?,
-        },
-    };
+    let (permit, read_only) =
+        match call.head.header(MODE) {
+            Some(mode @ ("ReadWrite" | "ReadOnly")) => admit(mode).await?,
+            Some(other) => {
+                return Err(S3Error::invalid_argument(MODE, other, "The mode is ReadWrite or ReadOnly."));
+            }
+            // As much as the caller may have.
+            None => match admit("ReadWrite").await {
+                Err(error) if error.code() == Code::AccessDenied => admit("ReadOnly").await?,
+                Err(error) if error.code() == Code::NoSuchBucket => return Err(Code::NoSuchBucket.with(
+                    "The bucket does not exist. To make it, turn the client's session authentication off.",
+                )),
+                admitted => admitted?,
+            },
+        };
     if super::encryption::asked(call)?.is_some_and(|asked| {
         permit.settings.encryption.as_ref().and_then(|default| default.scheme()) != Some(asked.scheme)
     }) {

@@ -22,10 +22,11 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub async fn content(call: &Call<'_>, body: &mut dyn ByteStream) -> Result<Response> {
     let key = encryption::for_reading(call)?;
     let (permit, object) = call.object(Want { customer_key: key.as_ref(), ..Want::default() }).await?;
-    let request: Request = xml::parse(
-        &super::document(body, call.claims()?, MAX_DOCUMENT).await?,
-        &["SelectObjectContentRequest", "SelectRequest"],
-    )?;
+    let document = super::document(body, call.claims()?, MAX_DOCUMENT).await?;
+    let document = String::from_utf8(document).map_err(|_| xml::malformed("it is not UTF-8"))?;
+    // SDKs send a carriage return as it is, which XML would read as a line feed.
+    let document = document.replace("Delimiter>\r", "Delimiter>&#13;");
+    let request: Request = xml::parse(document.as_bytes(), &["SelectObjectContentRequest", "SelectRequest"])?;
     let shows_progress = request.request_progress.enabled;
     let running = select::start(call.service(), permit, object.info, key, request).await?;
     let mut events = Events { running: Some(running), shows_progress, returned: 0 };
