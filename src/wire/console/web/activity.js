@@ -51,7 +51,7 @@ function rateChart(title, format, series) {
     const top = Math.max(...lines.flatMap((line) => line.rates));
     peak.textContent = `Peak ${format(top)}`;
     for (const { shape, rates } of lines) {
-      const points = rates.map((rate, index) => `${POINTS - rates.length + index},${100 - (100 * rate) / (top || 1)}`);
+      const points = rates.map((rate, index) => `${POINTS - rates.length + index},${100 * (1 - rate / (top || 1))}`);
       shape.setAttribute("points", points.join(" "));
     }
   };
