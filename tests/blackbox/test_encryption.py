@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 from harness import ALICE, assert_error, keys, read, require, s3_error
-from harness.access import BEHIND_PROXY, Bucket, allow, deny
+from harness.access import BEHIND_PROXY, Bucket, allow, completion, deny
 from harness.commands import run, scan
 from harness.forms import form_request, sign_form
 from harness.multipart import SMALLEST_PART, Upload
@@ -404,13 +404,16 @@ def test_an_object_waits_for_its_missing_master_key(keyed):
 
 def test_an_upload_that_spans_a_rotation_does_not_depend_on_the_old_key(keyed):
     gateway, s3 = keyed
-    upload = Upload(s3, "vault", **MANAGED).add(1, DATA)
+    upload, late = (Upload(s3, "vault", key, **MANAGED).add(1, DATA) for key in ("k", "late"))
     write_keys(gateway, default=[NEWER, MASTER])
     assert reload(gateway)
     rewrap(gateway)
     upload.complete()
     write_keys(gateway, default=[NEWER])
     assert reload(gateway) and read(s3, "vault", "k") == DATA
+    with s3_error(500, "InternalError"):
+        late.complete()
+    assert keys(s3, "vault") == ["k"]
 
 
 def test_the_generated_master_key_gives_way_to_a_file_of_keys(launch):
@@ -426,6 +429,30 @@ def test_the_generated_master_key_gives_way_to_a_file_of_keys(launch):
     gateway.configure(tables=KEYS_FILE, settings={"state": "another"})
     gateway.restart()
     assert read(gateway.client(), bucket, "k") == DATA
+
+
+def test_importing_a_state_never_discards_the_generated_master_key(launch):
+    ours, theirs = launch(), launch()
+    assert run("state", "export", ours.directory / "keyless", "--config", theirs.config).returncode == 0
+    for each in ours, theirs:
+        (each.root / "vault").mkdir()
+        Bucket(each, "vault").must(ALICE, "PUT /k", DATA, server_side_encryption="AES256")
+    assert run("state", "export", ours.directory / "keyed", "--config", theirs.config).returncode == 0
+    for name, status in ("keyless", 0), ("keyed", 1):
+        done = run("state", "import", ours.directory / name, "--replace", "--config", ours.config)
+        assert done.returncode == status, done
+        assert ours.call("GET", "/vault/k").body == DATA
+
+
+def test_no_checksum_of_the_clear_text_is_kept_unasked(site, bucket):
+    box = Bucket(site, bucket)
+    box.must(ALICE, "PUT /put", DATA, server_side_encryption="aws:kms")
+    upload = box.must(ALICE, "POST /parts?uploads", server_side_encryption="aws:kms").text("UploadId")
+    part = box.must(ALICE, f"PUT /parts?uploadId={upload}&partNumber=1", DATA)
+    box.must(ALICE, f"POST /parts?uploadId={upload}", completion(part))
+    for key in "put", "parts":
+        told = box.must(ALICE, f"HEAD /{key}", checksum_mode="ENABLED").headers
+        assert not [name for name in told if "checksum" in name]
 
 
 def test_a_bad_file_of_keys_is_refused_without_quoting_a_key(launch):

@@ -7,7 +7,7 @@ import pytest
 from harness import BOB, Gateway, keys, read, s3_error
 from harness.access import Bucket, allow, deny, document
 from harness.multipart import SMALLEST_PART, Upload
-from harness.origin import Hold, Origin, healthy, noise, table
+from harness.origin import Hold, Origin, error, healthy, noise, table
 from harness.running import eventually, metric
 from harness.storage import (
     DISABLED,
@@ -329,6 +329,42 @@ def test_a_restart_does_not_put_an_old_marker_over_a_newer_replica(mirrored, ori
     source.gateway.start()
     assert source.outcome("held-2") == "COMPLETED"
     assert source.history(source.target, "k") == ([second, first], [False])
+
+
+def test_a_restart_does_not_hide_a_version_that_has_reached_only_one_destination(mirrored, origin):
+    source = Source(mirrored())
+    source.replicate(rule(source.target), rule("mirror", Priority=2))
+    gate = origin.script(Hold(), on="PUT")
+    first = source.put("k")
+    eventually(lambda: gate.held, "the queue is held up")
+    source.delete("k")
+    second = source.put("k")
+    later = origin.script(Hold(), on="PUT")
+    gate.release()
+    eventually(lambda: later.held, "the second version is on its way to the mirror")
+    source.gateway.kill()
+    later.release()
+    source.gateway.start()
+    assert source.outcome("k") == "COMPLETED"
+    assert source.history(source.target, "k") == ([second, first], [False])
+
+
+def test_a_failing_upstream_is_waited_for_and_another_gets_its_replica_once(mirrored, origin):
+    source = Source(mirrored(table("buckets.other", backend="far", source=f"{origin.bucket.name}/other")))
+    source.replicate(rule("mirror"), rule("other", Priority=2))
+    origin.script(error(500, "InternalError"), times=3, on="PUT /.*/other/")
+    source.put("k")
+    assert source.outcome("k") == "COMPLETED"
+    assert contents(origin) == {"k": b"data", "other/k": b"data"}
+    assert [each.method for each in origin.asked(f"{origin.bucket.name}/k")].count("PUT") == 1
+
+
+def test_a_destination_whose_versioning_is_suspended_is_not_overwritten(s3, source):
+    source.replicate()
+    s3.put_bucket_versioning(Bucket=source.target, VersioningConfiguration={"Status": "Suspended"})
+    s3.put_object(Bucket=source.target, Key="k", Body=b"its own")
+    source.put("k")
+    assert (source.outcome("k"), read(s3, source.target, "k")) == ("FAILED", b"its own")
 
 
 def test_kills_while_the_queue_drains_lose_and_repeat_nothing(mirrored, origin):

@@ -134,6 +134,14 @@ def test_an_object_only_gets_colder_and_leaves_no_copy_behind(shelf):
     assert (shelf.path / "c").read_bytes() == shelf.read("c") == b"unmapped"
 
 
+def test_intelligent_tiering_is_warmer_than_one_zone(shelf):
+    shelf.put("a", StorageClass="ONEZONE_IA")
+    shelf.put("b", StorageClass="INTELLIGENT_TIERING")
+    shelf.govern(moving("INTELLIGENT_TIERING", "a"), moving("ONEZONE_IA", "b"))
+    eventually(lambda: shelf.head("b")["StorageClass"] == "ONEZONE_IA", "b has changed its class")
+    assert shelf.head("a")["StorageClass"] == "ONEZONE_IA"
+
+
 def test_old_versions_move_by_their_own_rule_and_can_become_current_again(site, s3, shelf):
     versioned(site, s3, shelf.name)
     ids = [shelf.put("k", body)["VersionId"] for body in (b"first", b"second", b"third")]
@@ -302,6 +310,9 @@ def test_a_mapping_must_name_a_class_and_a_place_of_its_own(launch):
         gateway.configure(tables=table("buckets.served") + mapping)
         done = run("check", "--config", gateway.config)
         assert done.returncode == 1 and "bucketgate.toml:" in done.stderr, done
+    gateway.configure(tables=MAPPED)
+    done = run("check", "--config", gateway.config)
+    assert done.returncode == 0 and "does not sync" in done.stderr, done
 
 
 def test_a_replica_has_moved_bytes_of_its_own(launch, tmp_path):
