@@ -23,6 +23,8 @@ def layout(zone=ZONE):
 def site(tmp_path_factory):
     users = {
         "alice/worker": [allow(SESSION, f"arn:aws:s3express:us-east-1:{ALICE.id}:bucket/*")],
+        "alice/builder": [allow("s3express:CreateBucket", "*")],
+        "alice/careful": [allow("*", "*"), deny("s3express:DeleteBucket", "*")],
         "alice/idle": [],
     }
     with Site(tmp_path_factory.mktemp("directories"), users=users) as running:
@@ -142,6 +144,13 @@ def test_the_right_to_begin_a_session_is_the_right_to_the_objects(box):
     key = session(box, BOB)
     assert box.may(key, "GET /k") and box.may(key, "PUT /bobs")
     assert not box.may(key, "DELETE /k")
+
+
+def test_s3expresss_actions_are_about_directory_buckets_only(site):
+    builder, careful = user("alice/builder"), user("alice/careful")
+    box = Bucket(site, make(manager(site, builder)))
+    assert not box.may(builder, "PUT ^/general-purpose")
+    assert not box.may(careful, "DELETE") and site.bucket().may(careful, "DELETE")
 
 
 def test_a_policy_can_allow_only_read_only_sessions(box):

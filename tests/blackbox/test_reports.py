@@ -10,7 +10,8 @@ from urllib.parse import unquote
 
 import pytest
 from harness import ALICE, BOB, keys, read, s3_error, wait_until
-from harness.access import Bucket, Site, allow, deny, document
+from harness.access import Bucket, Site, allow, command, deny, document
+from harness.fronting import AS_ORIGIN, in_front_of
 from harness.multipart import Upload
 from harness.running import admin, metric
 from harness.tables import ask
@@ -194,6 +195,17 @@ def test_a_report_goes_only_where_the_buckets_owner_may_write(site, s3, bucket):
     take_stock(s3, bucket, bobs.name, destination={"AccountId": BOB.id})
     report(site)
     assert len(delivered(site, bob, bobs.name)[1]) == 1
+
+
+def test_an_upstreams_bucket_has_the_fields_that_its_listing_has(launch):
+    origin = launch(**AS_ORIGIN)
+    front = launch(**in_front_of(origin.url))
+    s3, bucket, target = front.client(), front.new_bucket(), front.new_bucket()
+    s3.put_object(Bucket=bucket, Key="k", Body=b"123")
+    take_stock(s3, bucket, target, "Parquet", OptionalFields=["Size", "EncryptionStatus"])
+    assert command("report", "--config", front.config).returncode == 0
+    _, files = delivered(origin, s3, target)
+    assert ask("FROM read_parquet(?)", files) == [(bucket, "k", 3, None)]
 
 
 def test_the_gateway_writes_one_inventory_a_day_by_itself(launch):

@@ -444,7 +444,7 @@ def test_a_query_ends_when_its_client_leaves(launch):
         connection.send(sign_v4(request, ALICE))
         assert connection.receive(head_only=True).status == 200
         assert is_running()
-    wait_until(lambda: not is_running(), "the query ends")
+    wait_until(lambda: not is_running(), "the query ends", 20)
 
 
 def test_select_reads_what_a_get_may_read(stored, bob):

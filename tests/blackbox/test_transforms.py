@@ -10,6 +10,7 @@ from harness.access import Site, allow
 from harness.transforms import SECRET, Webhook, shout
 
 KEY = "notes/a b+ü.txt"
+THROUGH = {"ForAnyValue:StringEquals": {"aws:CalledVia": "s3-object-lambda.amazonaws.com"}}
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,9 @@ def running(tmp_path_factory):
         with Site(tmp_path_factory.mktemp("transforms"), tables=tables) as site:
             webhook.attach(site)
             webhook.s3.put_object(Bucket="example-bucket", Key=KEY, Body=b"quiet words")
-            site.example.fill("k", "shared", "other").govern(allow("GetObject", "/shared", to="bob"))
+            site.example.fill("k", "shared", "other", "hidden").govern(
+                allow("GetObject", "/shared", to="bob"), allow("GetObject", "/hidden", to="bob", when=THROUGH)
+            )
             yield webhook
 
 
@@ -71,6 +74,14 @@ def test_the_webhook_hears_only_of_what_the_caller_may_read(webhook):
         assert_error(call(method, target), 405, "MethodNotAllowed")
     assert webhook.jobs == []
     assert read(webhook.s3, "example-bucket", "k") == b"k"
+
+
+def test_a_policy_can_allow_reading_only_through_a_transform(webhook):
+    call = webhook.gateway.call
+    assert call("GET", "/loud/hidden", account=BOB).body == b"HIDDEN"
+    assert_error(call("GET", "/example-bucket/hidden", account=BOB), 403, "AccessDenied")
+    # The URL of the original is the webhook's alone.
+    assert_error(call("GET", "/loud/hidden?x-transform-input=0", account=BOB), 403, "AccessDenied")
 
 
 def test_the_url_of_the_original_opens_one_object_while_its_request_lasts(webhook):
