@@ -53,7 +53,7 @@ fn of_anonymous(key: &Key) -> Option<Value<'static>> {
 fn of_caller<'a>(caller: &'a Identity, key: &Key) -> Option<Value<'a>> {
     match key {
         Key::PrincipalArn => Some(Value::text(&caller.arn)),
-        Key::PrincipalAccount => Some(Value::text(caller.account.id.to_string())),
+        Key::PrincipalAccount => Some(Value::text(caller.account_number())),
         Key::PrincipalType => Some(Value::text(match caller.persona {
             Persona::Root => "Account",
             Persona::User(_) => "User",

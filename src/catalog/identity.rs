@@ -91,6 +91,11 @@ impl Identity {
         }
     }
 
+    /// Its account's id as text, which its ARN has ready.
+    pub fn account_number(&self) -> &str {
+        self.arn.strip_prefix("arn:aws:iam::").and_then(|rest| rest.get(..12)).unwrap_or_default()
+    }
+
     pub fn user_name(&self) -> Option<&str> {
         if let Persona::User(name) = &self.persona { Some(name) } else { None }
     }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
-use md5::{Digest, Md5};
+use fast_md5::Md5;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -33,6 +33,7 @@ pub struct Beside {
 pub enum BodyDigest {
     Here(Md5, u64),
     Beside(Arc<Beside>),
+    Done([u8; 16]),
 }
 
 impl Beside {
@@ -45,7 +46,7 @@ impl Beside {
                 return backlog.md5 = Some(md5);
             }
             drop(backlog);
-            chunks.into_iter().for_each(|chunk| md5.update(chunk));
+            chunks.into_iter().for_each(|chunk| md5.update(&chunk));
         }
     }
 }
@@ -61,7 +62,8 @@ impl BodyDigest {
                 md5.update(bytes);
                 *count += bytes.len() as u64;
                 if *count > INLINE && *SPARE_CORE {
-                    let backlog = Backlog { md5: Some(md5.clone()), ..Backlog::default() };
+                    let backlog =
+                        Backlog { md5: Some(std::mem::replace(md5, Md5::new())), ..Backlog::default() };
                     *self =
                         Self::Beside(Arc::new(Beside { backlog: backlog.into(), advanced: Notify::new() }));
                 }
@@ -78,19 +80,24 @@ impl BodyDigest {
                     tokio::task::spawn_blocking(move || beside.work(md5));
                 }
             }
+            Self::Done(_) => {}
         }
     }
 
-    pub async fn finish(&self) -> [u8; 16] {
-        match self {
-            Self::Here(md5, _) => md5.clone().finalize().into(),
+    pub async fn finish(&mut self) -> [u8; 16] {
+        let md5 = match self {
+            Self::Done(digest) => return *digest,
+            Self::Here(md5, _) => std::mem::replace(md5, Md5::new()),
             Self::Beside(beside) => loop {
-                let done = beside.backlog.lock().md5.clone();
+                let done = beside.backlog.lock().md5.take();
                 match done {
-                    Some(md5) => break md5.finalize().into(),
+                    Some(md5) => break md5,
                     None => beside.advanced.notified().await,
                 }
             },
-        }
+        };
+        let digest = md5.finalize();
+        *self = Self::Done(digest);
+        digest
     }
 }

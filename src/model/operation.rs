@@ -157,7 +157,7 @@ impl Op {
 }
 
 /// Subresources of S3 that no row serves.
-const UNBUILT_SUBRESOURCES: &[&str] = &[
+pub const UNBUILT_SUBRESOURCES: &[&str] = &[
     "abac",
     "annotation",
     "default-storage-class",

@@ -146,7 +146,11 @@ impl Policy {
         }
         // Keys and variables alike spell it out, whatever escapes the text used.
         let reads_tags = document.to_string().to_ascii_lowercase().contains("s3:existingobjecttag/");
-        let policy = Self { text: text.to_owned(), statements, reads_tags, is_public: false };
+        let index = [false, true].map(|allows| {
+            let side = statements.iter().enumerate().filter(|(_, statement)| statement.allows == allows);
+            side.map(|(at, statement)| ([statement.actions, statement.directory_actions], at)).collect()
+        });
+        let policy = Self { text: text.to_owned(), statements, index, reads_tags, is_public: false };
         let is_public = policy.public_statements().next().is_some();
         Ok(Self { is_public, ..policy })
     }

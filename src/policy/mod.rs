@@ -24,6 +24,9 @@ pub struct Policy {
     /// As it was written.
     pub text: String,
     statements: Vec<Statement>,
+    /// The actions and the position of each statement that denies, and of each that allows. It spares a request the
+    /// reading of the statements that are not about it.
+    index: [Vec<([ActionSet; 2], usize)>; 2],
 
     /// Whether any condition or variable looks at an object's tags.
     pub reads_tags: bool,
@@ -63,14 +66,20 @@ pub struct Request<'a> {
 impl Policy {
     /// A statement that denies the request.
     pub fn denial(&self, request: &Request<'_>) -> Option<&Statement> {
-        self.statements
-            .iter()
-            .find(|statement| !statement.allows && statement.applies(request, Naming::Account))
+        self.first(false, request, Naming::Account)
     }
 
     /// A statement that allows the request and names its caller at least as closely as `naming`.
     pub fn grant(&self, request: &Request<'_>, naming: Naming) -> Option<&Statement> {
-        self.statements.iter().find(|statement| statement.allows && statement.applies(request, naming))
+        self.first(true, request, naming)
+    }
+
+    fn first(&self, allows: bool, request: &Request<'_>, naming: Naming) -> Option<&Statement> {
+        let is_directory = request.resource.ends_with("--x-s3");
+        let candidates = self.index[usize::from(allows)]
+            .iter()
+            .filter(|(actions, _)| actions[usize::from(is_directory)].contains(request.action));
+        candidates.map(|(_, at)| &self.statements[*at]).find(|statement| statement.applies(request, naming))
     }
 
     /// The statements that allow something to anyone at all.
@@ -85,10 +94,7 @@ impl Policy {
 
 impl Statement {
     fn applies(&self, request: &Request<'_>, naming: Naming) -> bool {
-        let actions =
-            if request.resource.ends_with("--x-s3") { self.directory_actions } else { self.actions };
-        actions.contains(request.action)
-            && self.principals.as_ref().is_none_or(|principals| principals.name(request.who) >= Some(naming))
+        self.principals.as_ref().is_none_or(|principals| principals.name(request.who) >= Some(naming))
             && self.resources.iter().any(|pattern| pattern.matches(request.resource, request.facts))
                 != self.not_resource
             && self.conditions.iter().all(|condition| condition.holds(request.facts))

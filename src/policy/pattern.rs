@@ -50,7 +50,18 @@ impl Pattern {
     ///
     /// Only the last `*` is ever gone back to, so the time is at most the product of the two lengths.
     pub fn matches(&self, text: &str, facts: &dyn Facts) -> bool {
-        self.matches_by(text, facts, &|text, literal| text.strip_prefix(literal))
+        use Token::{Any, Literal};
+        // Nearly every pattern has one of these shapes.
+        match &self.0[..] {
+            [Literal(whole)] => text == whole,
+            [Literal(start), Any] => text.starts_with(start),
+            [Literal(start), Any, Literal(end)] => {
+                text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end))
+            }
+            [Any, Literal(middle), Any] => text.contains(middle),
+            [Literal(start), ..] if !text.starts_with(start) => false,
+            _ => self.matches_by(text, facts, &|text, literal| text.strip_prefix(literal)),
+        }
     }
 
     /// For a pattern without wildcards.

@@ -20,6 +20,7 @@ use crate::model::{BucketName, Result, S3Error};
 pub const INTERVAL: Duration = Duration::from_secs(1);
 const VERSION: u32 = 1;
 const HOUR: i64 = 3600;
+const HOUR_FORM: &str = "%Y-%m-%dT%H";
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Line {
@@ -125,7 +126,7 @@ pub fn save(store: &dyn Store) -> Result<()> {
             hour.lines.iter().map(entry).collect()
         });
         let sheet = Sheet { version: VERSION, hour: time::clamped(number * HOUR, 0), entries };
-        let name = format!("{}.{:016x}", sheet.hour.strftime("%Y-%m-%dT%H"), *WRITER);
+        let name = format!("{}.{:016x}", sheet.hour.strftime(HOUR_FORM), *WRITER);
         store
             .put_sheet(&(name, serde_json::to_string(&sheet).map_err(S3Error::internal)?))
             .inspect_err(|_| HOURS.lock().entry(number).or_default().unsaved = true)?;
@@ -139,4 +140,10 @@ pub fn save(store: &dyn Store) -> Result<()> {
 /// Calls `visit` with each sheet of each gateway. Blocks.
 pub fn read(store: &dyn Store, mut visit: impl FnMut(Sheet)) -> Result<()> {
     store.sheets(&mut |(_, text)| Sheet::parse(&text).map(&mut visit))
+}
+
+/// Like [`read`], from the hour of `start` on. A sheet's name begins with its hour.
+pub fn read_since(store: &dyn Store, start: Timestamp, mut visit: impl FnMut(Sheet)) -> Result<()> {
+    let first = start.strftime(HOUR_FORM).to_string();
+    store.sheets(&mut |(name, text)| if name < first { Ok(()) } else { Sheet::parse(&text).map(&mut visit) })
 }

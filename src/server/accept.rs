@@ -89,7 +89,15 @@ pub fn shed(limit: &'static str) -> S3Error {
 
 #[async_trait]
 impl ServerApp for App {
-    async fn process_new(self: &Arc<Self>, mut stream: Stream, leaving: &ShutdownWatch) -> Option<Stream> {
+    async fn process_new(self: &Arc<Self>, stream: Stream, leaving: &ShutdownWatch) -> Option<Stream> {
+        // pingora's own task keeps kilobytes for its handshake, which an idle connection would go on holding.
+        tokio::spawn(self.clone().serve(stream, leaving.clone()));
+        None
+    }
+}
+
+impl App {
+    async fn serve(self: Arc<Self>, mut stream: Stream, leaving: ShutdownWatch) -> Option<()> {
         let peer = stream.get_socket_digest().and_then(|socket| Some(socket.peer_addr()?.as_inet()?.ip()));
         self.open.inc();
         let mut link = Link {

@@ -10,7 +10,11 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
     let reads = matches!(*head.method, Method::GET | Method::HEAD);
     let mut subresource = "";
     for (name, value) in head.query.iter() {
-        if operation::is_subresource(name) {
+        if operation::UNBUILT_SUBRESOURCES.contains(&name)
+            && !(reads && target == Target::Object && !value.is_empty())
+        {
+            return Err(S3Error::not_implemented(format_args!("The subresource \"{name}\"")));
+        } else if TABLE.iter().any(|row| !name.is_empty() && row.subresource == name) {
             if !subresource.is_empty() && subresource != name {
                 return Err(Code::InvalidArgument
                     .with(format!("Conflicting query string parameters: {subresource}, {name}")));

@@ -14,7 +14,7 @@ use crate::config::Endpoint;
 use crate::model::action::Action;
 use crate::model::identity::KeyPair;
 use crate::model::operation::Op;
-use crate::model::time::Timestamp;
+use crate::model::time::{self, Timestamp};
 use crate::model::{BucketName, Code, ObjectKey, Result, sigv4, uri};
 use crate::ops::explain::{parse_action, parse_fact, with_usual_facts};
 use crate::ops::{Requester, Trace, bucket, settings};
@@ -88,7 +88,7 @@ pub async fn usage(requester: &Requester<'_>) -> Result<Value> {
         (requester.service.catalog.store.clone(), Timestamp::now().as_second() - USAGE_HOURS * 3600);
     let sums = catalog::blocking(move || {
         let mut sums: BTreeMap<_, Totals> = BTreeMap::new();
-        ledger::read(&*store, |sheet| {
+        ledger::read_since(&*store, time::clamped(start, 0), |sheet| {
             let hour = sheet.hour.as_second();
             for entry in sheet.entries.into_iter().filter(|_| hour > start) {
                 if entry.payer == account || made.get(&*entry.bucket).is_some_and(|made| hour + 3600 > *made)
@@ -143,6 +143,10 @@ pub async fn explain(asker: &Requester<'_>, asked: Asked) -> Result<Value> {
         // The answer can tell of the object's tags and ACL.
         for action in [Action::GET_OBJECT_TAGGING, Action::GET_OBJECT_ACL] {
             asker.place(action, &name, key, None).await?;
+            match asker.object(action, &name, key, None, Want { tags: true, ..Want::default() }).await {
+                Err(error) if error.code() != Code::NoSuchKey => return Err(error),
+                _ => {}
+            }
         }
     }
     let identity: Option<&Arc<Identity>> = match asked.caller.as_str() {
@@ -183,11 +187,17 @@ pub async fn share(requester: &Requester<'_>, credential: &Credential, share: Sh
     if !(1..=sigv4::MAX_EXPIRES).contains(&share.seconds) {
         return Err(Code::InvalidArgument.with("A link works for a week at most."));
     }
+    // A browser would resolve dots between slashes.
+    let encode = if share.object.key.split('/').any(|name| matches!(name, "." | "..")) {
+        uri::encode
+    } else {
+        uri::encode_path
+    };
     let url = UrlToSign {
         key: &KeyPair { access_key: credential.base_key.clone(), secret_key: credential.secret.clone() },
         method: "GET",
         host: &endpoint.host,
-        path: &format!("/{}/{}", share.object.bucket, uri::encode_path(&share.object.key)),
+        path: &format!("/{}/{}", share.object.bucket, encode(&share.object.key)),
         now: Timestamp::now(),
         seconds: share.seconds,
     };

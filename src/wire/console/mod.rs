@@ -174,6 +174,9 @@ async fn act(
 ) -> Result<Response> {
     record.count_after_all();
     (record.op, record.bucket, record.key) = (Some(op), address.bucket.clone(), address.key.clone());
+    if address.bucket.as_ref().is_some_and(|name| scene.service.config.redirects.contains_key(name)) {
+        return Err(Code::PermanentRedirect.with("This bucket lives at another gateway."));
+    }
     let proof = Proof { signer: Some((credential, signed(scene))), payload: PayloadRule::Unchecked };
     scene.call((op, head, address), proof, None, body, record).await
 }
