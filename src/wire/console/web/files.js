@@ -35,7 +35,8 @@ function share(bucket, key, served) {
     result.hidden = false;
     copy.textContent = "Copy";
     url.focus();
-    url.setSelectionRange(0, url.value.length, "backward");
+    url.select();
+    url.scrollLeft = 0;
     return true;
   };
   ask("Share by link", "Make link", submit,
