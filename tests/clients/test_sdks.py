@@ -26,7 +26,7 @@ def test_the_sdk_for_javascript_does_the_workout(served, tmp_path):
 
 
 def test_the_sdk_for_java_does_the_workout(served, tmp_path):
-    trust = "-importcert -noprompt -keystore trusted -storepass unused -file".split()
+    trust = ["-importcert", "-noprompt", "-keystore", "trusted", "-storepass", "unused", "-file"]
     served.run([require("keytool"), *trust, served.authority], tmp_path)
     options = "-Djavax.net.ssl.trustStore=trusted", "-Djavax.net.ssl.trustStorePassword=unused"
     java = [require("java"), f"-Duser.home={tmp_path}", *options, "-cp", f"{BUILT}/java:{BUILT}/java/*"]
