@@ -1,7 +1,5 @@
 //! The fuzz targets: one for each parser of our own. A target may return anything, and must not panic or hang.
 
-use futures_util::FutureExt;
-
 type Target = fn(&[u8]);
 
 /// Each target's name, its function, and valid inputs to start from.
@@ -29,28 +27,6 @@ pub const TARGETS: &[(&str, Target, &[&[u8]])] = &[
         b"select sum(s.a[0]), max(date_add(day, 1, to_timestamp(s.t))), count(*) from s3object[*].r[*] s where s.b is not missing limit 1\n{\"x\":\"]\",\"r\":[{\"a\":[1],\"b\":null,\"t\":\"2020T\"}]}",
     ]),
 ];
-
-/// Bytes that arrive in pieces, whose size is the input's first byte.
-pub struct Pieces(bytes::Bytes, usize);
-
-impl Pieces {
-    pub fn of(input: &[u8]) -> Self {
-        let (size, rest) = input.split_first().unwrap_or((&0, &[]));
-        Self(rest.to_vec().into(), usize::from(*size) + 1)
-    }
-}
-
-#[async_trait::async_trait]
-impl crate::model::stream::ByteStream for Pieces {
-    async fn next(&mut self) -> crate::model::Result<Option<bytes::Bytes>> {
-        Ok(Some(self.0.split_to(self.1.min(self.0.len()))).filter(|piece| !piece.is_empty()))
-    }
-}
-
-/// Runs what has all its input at hand, and so never waits.
-pub fn at_once<T>(work: impl Future<Output = T>) -> T {
-    work.now_or_never().expect("nothing is waited for")
-}
 
 fn ranges(input: &[u8]) {
     use crate::model::{condition::ByteRange, time};

@@ -11,7 +11,7 @@ use super::{Code, ETag, Result, S3Error};
 pub struct TagList(pub String);
 
 impl TagList {
-    pub fn is_any(&self) -> bool {
+    fn is_any(&self) -> bool {
         self.0.trim() == "*"
     }
 

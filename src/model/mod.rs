@@ -10,6 +10,8 @@ pub mod condition;
 mod digest;
 pub mod encryption;
 mod error;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 pub mod head;
 pub mod identity;
 pub mod listing;

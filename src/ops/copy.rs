@@ -110,6 +110,10 @@ async fn duplicate(
             super::tiering::check_readable(&permit.bucket, &original.attributes)?;
             request.conditions.check(Some(&original))?;
             let change = move |info: &mut ObjectInfo| {
+                // Encrypting or moving the bytes leaves their entity tag as it was.
+                if !info.is_plain() {
+                    return Err(Code::OperationAborted.into());
+                }
                 (info.attributes, info.modified) = (attributes, Timestamp::now());
                 Ok(())
             };

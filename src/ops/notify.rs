@@ -106,7 +106,7 @@ fn leave_tasks(
 }
 
 /// Reports a damaged reduced-redundancy object, once for each state in which it is found.
-pub(super) fn report_lost(service: &Service, permit: &Permit<Place>, info: &ObjectInfo) {
+fn report_lost(service: &Service, permit: &Permit<Place>, info: &ObjectInfo) {
     static REPORTED: LazyLock<moka::sync::Cache<(BucketName, ObjectKey, ETag), ()>> =
         LazyLock::new(|| moka::sync::Cache::new(10_000));
     if REPORTED

@@ -74,7 +74,12 @@ pub(super) fn rules<'a>(place: &'a Place, attributes: Option<&Attributes>) -> Ve
 /// What may pass is an error, so that it is tried again. What will not is `false`.
 fn judge(source: &Place, outcome: Result<()>) -> Result<bool> {
     match &outcome {
-        Err(error) if matches!(error.code().status(), 409 | 502..) => return outcome.map(|()| false),
+        Err(error)
+            if error.code().status() >= 502
+                || matches!(error.code(), Code::OperationAborted | Code::ConditionalRequestConflict) =>
+        {
+            return outcome.map(|()| false);
+        }
         Err(cause) => {
             tracing::warn!(bucket = &*source.bucket.name, key = &*source.key, %cause, "cannot replicate")
         }
@@ -129,7 +134,9 @@ pub async fn marker(service: &Arc<Service>, bucket: Arc<Bucket>, key: &str, vers
     for rule in rules(&source, None) {
         let delete = async {
             let target = admit(service, &source, rule, Action::known("s3:ReplicateDelete")).await?;
-            if object::exists(service, &target).await? {
+            let (backend, id) = service.locate(&target)?;
+            let current = backend.open(&id, Want::default()).await?.map(|object| object.info);
+            if current.is_some_and(|current| newer.iter().all(|later| later.version != current.version)) {
                 object::delete(service, &target, Default::default(), None).await?;
             }
             Ok(())

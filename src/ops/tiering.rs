@@ -187,17 +187,16 @@ pub async fn settle(service: &Service, permit: &Permit<Place>) -> Result<()> {
     target.put(&copy, &mut body, Attributes::default(), Default::default()).await?;
     let (.., sent) = body.summary()?;
     let tier = Tier { class, location, crc64: sent.bytes().try_into().map_err(S3Error::internal)? };
-    let mut stored = read(service, &permit.bucket, &info, &tier, 0..size).await?;
-    let mut check =
-        Upload::within(&mut *stored, Claims { checksum: Some(sent), ..Claims::default() }, size..=size)?;
-    while check
-        .next()
-        .await
-        .map_err(|error| {
-            S3Error::internal(format_args!("the copy in {} is not right: {error}", class.name()))
-        })?
-        .is_some()
-    {}
+    let verify = async {
+        let mut stored = read(service, &permit.bucket, &info, &tier, 0..size).await?;
+        let mut check =
+            Upload::within(&mut *stored, Claims { checksum: Some(sent), ..Claims::default() }, size..=size)?;
+        while check.next().await?.is_some() {}
+        Result::<()>::Ok(())
+    };
+    verify.await.map_err(|error| {
+        Code::BadGateway.error().because(format_args!("the copy in {} is not right: {error}", class.name()))
+    })?;
     if let Err(error) = backend.relocate(&id, info.clone(), Some(tier), &mut Bytes::new()).await {
         // For as long as the version lasts, another move of it may be about to rely on this copy.
         let now = version_at(service, permit, info.version_id()).await?;

@@ -133,6 +133,9 @@ impl Connection<'_> {
 
         let head_only = session.req_header().method == Method::HEAD;
         let mut outgoing = Outgoing::new(response, head_only, &mut record, &self.limits);
+        if outgoing.is_open_ended() && session.req_header().version == Version::HTTP_10 {
+            session.set_keepalive(None);
+        }
         let stays_open =
             session.get_keepalive().is_some() && session.req_header().version == Version::HTTP_11;
         if stays_open && !outgoing.is_open_ended() {

@@ -125,7 +125,9 @@ impl Outgoing {
         let mut head = ResponseHeader::build(self.response.status, None).map_err(|_| Cut::Client)?;
         let framing = match self.length {
             Some(length) => Some(("Content-Length", length.to_string())),
-            None => self.is_open_ended().then(|| ("Transfer-Encoding", "chunked".to_owned())),
+            // RFC 9112 section 6.1: for HTTP/1.0 the end of the connection marks the end.
+            None => (self.is_open_ended() && session.req_header().version != http::Version::HTTP_10)
+                .then(|| ("Transfer-Encoding", "chunked".to_owned())),
         };
         let framing = framing.iter().map(|(name, value)| (*name, value.as_str()));
         for (name, value) in self.response.headers().chain(framing).chain([("Server", "bucketgate")]) {

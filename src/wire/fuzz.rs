@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, Method};
 
 use super::form::{Form, as_headers};
-use crate::fuzz::{Pieces, at_once};
+use crate::model::fuzz::{Pieces, at_once};
 use crate::model::head::Head;
 use crate::model::{S3Error, stream};
 

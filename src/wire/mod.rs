@@ -124,6 +124,7 @@ impl<'a> Scene<'a> {
             return Box::pin(console::handle(self, request, body, record)).await;
         }
         if self.service.config.torrent.is_some()
+            && request.method == Method::GET
             && let Some(announce) = torrent::announce_in(request.target)
         {
             return Ok(Box::pin(torrent::track(self, announce, record)).await);

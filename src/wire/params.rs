@@ -177,7 +177,7 @@ pub fn checksum<'a, V: AsRef<str>>(fields: impl Iterator<Item = (&'a str, V)>) -
     }
 }
 
-pub fn content_md5(value: Option<&str>) -> Result<Option<[u8; 16]>> {
+fn content_md5(value: Option<&str>) -> Result<Option<[u8; 16]>> {
     let decode = |value: &str| BASE64_STANDARD.decode(value.trim()).ok()?.try_into().ok();
     value
         .map(|value| decode(value).ok_or_else(|| Code::InvalidDigest.error().detail("Content-MD5", value)))

@@ -124,7 +124,8 @@ impl Filler {
             .await
         {
             Ok(Some(object))
-                if (&object.info.etag, object.info.size) == (&self.body.etag, self.body.size) =>
+                if (&object.info.etag, object.info.size) == (&self.body.etag, self.body.size)
+                    && object.info.is_plain() =>
             {
                 Ok(object.content)
             }

@@ -84,7 +84,14 @@ pub fn read_sidecar(
     let records: Vec<Record> = record::decode(&bytes).unwrap_or_default();
     let exact = records.iter().position(|record| record.stamp == stamp);
     let best = exact.or_else(|| records.iter().position(|record| record.stamp.describes(stamp)));
-    Ok(records.into_iter().nth(best.unwrap_or(0)))
+    // A sidecar outlives its file, and must not have another that took the name read as ciphertext.
+    let is_anothers = |record: &Record| {
+        record.stamp.size != stamp.size && {
+            let said = record.clone().into_info();
+            said.tier.is_none() && said.attributes.sealed().is_some()
+        }
+    };
+    Ok(records.into_iter().nth(best.unwrap_or(0)).filter(|record| !is_anothers(record)))
 }
 
 /// Replaces the sidecar of the file at `path` beneath `dir`. Written before a file is replaced, and holding

@@ -212,7 +212,12 @@ impl ByteStream for Reader {
                         {
                             let found =
                                 super::history::find_id(&volume.bucket(&id.bucket)?, &id)?.filter(|found| {
-                                    (&found.info.etag, found.info.size) == (&info.etag, info.size)
+                                    (
+                                        &found.info.etag,
+                                        found.info.size,
+                                        &found.info.tier,
+                                        found.info.attributes.sealed(),
+                                    ) == (&info.etag, info.size, &info.tier, info.attributes.sealed())
                                 });
                             let file = found.ok_or_else(crate::backend::changed)?.file;
                             let bytes = sys::read_at(&file, offset, length, false)?;

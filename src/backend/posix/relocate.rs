@@ -47,6 +47,9 @@ pub fn swap(
     if !found.is_own_file(&id.key) {
         return Err(Code::InvalidObjectState.with("A file that has other names is not moved."));
     }
+    if found.stat.st_size as u64 != found.info.file_size() {
+        return Err(Code::InvalidObjectState.with("A file that is not as its record says is not moved."));
+    }
     inherit(&staged.file, &found.file, &found.stat).map_err(|errno| {
         Code::InvalidObjectState.with("The file's owner cannot be kept, so it is not moved.").because(errno)
     })?;

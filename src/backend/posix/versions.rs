@@ -69,7 +69,9 @@ fn add(
 ) -> Result<String> {
     let (dir, name) = history.next(volume, bucket, info.version_id())?;
     let mut staged = Staged::unnamed(dir.try_clone()?)?;
-    content.iter().try_for_each(|found| staged.append_file(volume, &found.file, info.file_size()))?;
+    content
+        .iter()
+        .try_for_each(|found| staged.append_file(volume, &found.file, found.stat.st_size as u64))?;
     let mut sealed = write::seal(volume, staged, info, None)?;
     let publish = || {
         if !sealed.in_xattr {
@@ -205,7 +207,7 @@ fn promote(
         },
         Err(_) => {
             let mut staged = write::stage(volume, bucket, key, Default::default())?;
-            staged.append_file(volume, &found.file, info.file_size())?;
+            staged.append_file(volume, &found.file, found.stat.st_size as u64)?;
             write::seal(volume, staged, &info, None)?
         }
     };

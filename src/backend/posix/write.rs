@@ -357,7 +357,7 @@ pub fn amend(
     // A record belongs to a file. Where other names share that file, this key gets a file of its own.
     if !found.is_own_file(&id.key) && found.info.noncurrent_since.is_none() {
         let mut staged = stage(volume, &bucket, &id.key, found.info.attributes.file)?;
-        staged.append_file(volume, &found.file, found.info.file_size())?;
+        staged.append_file(volume, &found.file, found.stat.st_size as u64)?;
         drop(found.file);
         commit(
             volume,

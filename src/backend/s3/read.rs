@@ -126,7 +126,7 @@ async fn fetch(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Result<O
     Ok(Some(Object { info, content, part }))
 }
 
-pub async fn read_tags(client: &Client, remote: &Remote) -> Result<Tags> {
+async fn read_tags(client: &Client, remote: &Remote) -> Result<Tags> {
     let tagging: Tagging = client.fetch(&remote.request(Method::GET).query("tagging", ""), "Tagging").await?;
     Ok(tagging.tag_set.unchecked())
 }

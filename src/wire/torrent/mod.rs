@@ -50,7 +50,10 @@ pub(super) async fn file(call: &Call<'_>) -> Result<Response> {
 
 /// The object's path and the query, if the target is an announce.
 pub(super) fn announce_in(target: &str) -> Option<(&str, &str)> {
-    target.strip_prefix(TRACKER)?.split_once('?')
+    target
+        .strip_prefix(TRACKER)?
+        .split_once('?')
+        .filter(|(_, query)| query.contains("info_hash=") || query.contains("peer_id="))
 }
 
 pub(super) struct Announce {
