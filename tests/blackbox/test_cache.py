@@ -25,6 +25,7 @@ from harness.origin import (
     raw,
     table,
 )
+from harness.storage import MANAGED
 
 parametrize = pytest.mark.parametrize
 SMALL, LARGE = noise(4096), noise(3 * MIB + 17)
@@ -160,6 +161,19 @@ def test_any_backend_can_be_cached_and_buckets_share_no_entries(cached, origin, 
         for name, body in ("edge", b"origin"), ("inner", b"prefix"), ("near", b"posix"):
             assert outcome(gateway.call("GET", f"/{name}/k")) == (expected, body)
     assert "cache-status" not in Bucket(gateway, gateway.new_bucket()).fill("k").ask(ALICE, "GET /k").headers
+
+
+def test_a_file_that_was_encrypted_since_it_was_described_is_not_served_as_ciphertext(launch):
+    tables = table("cache", ttl="1h") + table("buckets.near", cache=True)
+    gateway = launch(start=False, tables=tables)
+    (gateway.root / "near").mkdir()
+    s3 = gateway.start().client()
+    plain = s3.put_object(Bucket="near", Key="k", Body=LARGE)["ETag"]
+    s3.put_object(Bucket="near", Key="twin", Body=LARGE, **MANAGED)
+    assert gateway.call("HEAD", "/near/k").headers["etag"] == plain
+    (gateway.root / "near/twin").replace(gateway.root / "near/k")
+    answer = gateway.call("GET", "/near/k")
+    assert (answer.status, answer.headers["etag"], answer.body == LARGE) == (200, plain, True)
 
 
 def test_metrics_count_results_and_where_the_bytes_came_from(cached, origin):

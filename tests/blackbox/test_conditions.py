@@ -1,12 +1,16 @@
 """Ranges, and conditions on reads, copies, writes and deletes."""
 
+import fcntl
+import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
-from harness import assert_error, keys, read, s3_error, sign_v4, temporary_files
+from harness import assert_error, keys, read, s3_error, sign_v4, temporary_files, wait_until
 from harness.digests import etag
 from harness.multipart import SMALLEST_PART, Upload
+from harness.storage import MANAGED
 
 parametrize = pytest.mark.parametrize
 DATA = b"0123456789"
@@ -206,3 +210,22 @@ def test_batch_delete_checks_each_etag_apart(s3, bucket):
     got = s3.delete_objects(Bucket=bucket, Delete={"Objects": batch})
     assert [(error["Key"], error["Code"]) for error in got["Errors"]] == [("changed", "PreconditionFailed")]
     assert keys(s3, bucket) == ["changed"]
+
+
+def test_a_copy_onto_itself_keeps_the_key_of_an_encrypted_twin_that_overtook_it(launch):
+    gateway = launch()
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    s3.put_object(Bucket=bucket, Key="k", Body=DATA)
+    assert s3.put_object(Bucket=bucket, Key="twin", Body=DATA, **MANAGED)["ETag"] == SAME
+    s3.delete_object(Bucket=bucket, Key="makes the lock file")
+    lock = gateway.root / ".bucketgate/lock"
+    waiter = re.compile(rf"-> .*:{lock.stat().st_ino} ")
+    headers = {"x-amz-copy-source": f"{bucket}/k", "x-amz-metadata-directive": "REPLACE"}
+    with gateway.connect() as connection:
+        with lock.open("r+") as every_key:
+            fcntl.lockf(every_key, fcntl.LOCK_EX)
+            connection.send(sign_v4(gateway.request("PUT", f"/{bucket}/k", headers)))
+            wait_until(lambda: waiter.search(Path("/proc/locks").read_text()), "the copy waits for its key")
+            (gateway.root / bucket / "twin").replace(gateway.root / bucket / "k")
+        assert_error(connection.receive(), 409, "OperationAborted")
+    assert read(s3, bucket, "k") == DATA

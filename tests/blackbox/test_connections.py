@@ -5,6 +5,7 @@ import struct
 import time
 
 import pytest
+from botocore.eventstream import EventStreamBuffer
 from harness import BOB, assert_error, keys, read, s3_error, sign_v4, temporary_files
 from harness.multipart import SMALLEST_PART, Upload
 
@@ -51,6 +52,21 @@ def test_pipelined_requests_are_answered_in_order(gateway, connection, signed, s
     connection.send(b"".join(map(bytes, [signed("GET"), signed("PUT", body=b"new"), signed("GET")])))
     answers = [connection.receive() for _ in range(3)]
     assert [answer and answer.body for answer in answers] == [SMALLEST_PART[:size], b"", b"new"]
+
+
+def test_answer_of_unknown_length_ends_with_the_connection_in_http_1_0(connection, signed):
+    query = (
+        b"<SelectObjectContentRequest><Expression>SELECT * FROM S3Object</Expression>"
+        b"<ExpressionType>SQL</ExpressionType><InputSerialization><CSV/></InputSerialization>"
+        b"<OutputSerialization><CSV/></OutputSerialization></SelectObjectContentRequest>"
+    )
+    request = signed("POST", body=query, query="?select&select-type=2")
+    connection.send(bytes(request).replace(b" HTTP/1.1", b" HTTP/1.0\r\nconnection: keep-alive", 1))
+    response = connection.receive()
+    assert response.status == 200 and "transfer-encoding" not in response.headers
+    events = EventStreamBuffer()
+    events.add_data(response.body)
+    assert [event.headers[":event-type"] for event in events] == ["Records", "Stats", "End"]
 
 
 def test_connection_close_is_honoured(connection, signed):

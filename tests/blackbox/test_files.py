@@ -13,6 +13,7 @@ from urllib.parse import quote
 import pytest
 from disks import Mounts, snapshot, strace
 from harness import Gateway, keys, read, s3_error, sign_v4, temporary_files, wait_until
+from harness.storage import MANAGED
 
 DERIVED_ETAG = re.compile(r'"[0-9a-f]+-1"')
 AWKWARD_KEYS = [
@@ -201,6 +202,14 @@ def test_a_change_of_size_alone_voids_the_record(share):
     share.write("k", b"hello, again")
     os.utime(share.path / "k", ns=(before.st_atime_ns, before.st_mtime_ns))
     assert DERIVED_ETAG.fullmatch(share.head("k")["ETag"])
+
+
+def test_a_plain_file_takes_the_place_of_an_encrypted_one_that_was_removed(share):
+    share.put("k", b"secret", **MANAGED)
+    (share.path / "k").unlink()
+    share.write("k", b"plain text")
+    assert share.contents() == {"k": b"plain text"}
+    assert share.s3.list_objects_v2(Bucket=share.name)["Contents"][0]["Size"] == 10
 
 
 def test_headers_and_metadata_are_kept_until_the_object_is_replaced(share):

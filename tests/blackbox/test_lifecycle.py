@@ -10,6 +10,8 @@ from disks import snapshot
 from harness import keys, s3_error, wait_until
 from harness.access import command
 from harness.multipart import Upload
+from harness.origin import table
+from harness.storage import MANAGED
 
 TAG = {"Key": "kind", "Value": "scratch"}
 DAY = {"Expiration": {"Days": 1}}
@@ -158,3 +160,16 @@ def test_newer_versions_are_kept_when_a_page_ends_on_the_null_version(launch):
     wait_until(lambda: "last" in versions(s3, bucket)[1], "the sweep has passed k")
     listed = s3.list_object_versions(Bucket=bucket, Prefix="k")["Versions"]
     assert [each["VersionId"] for each in listed] == kept
+
+
+def test_a_transition_leaves_a_file_that_someone_wrote_over_an_encrypted_object(launch):
+    gateway = launch(tables=FAST + table("storage_classes.STANDARD_IA", backend="disk", source="cool"))
+    s3, bucket, theirs = gateway.client(), gateway.new_bucket(), b"theirs" * 1000
+    for key in "edited", "intact":
+        s3.put_object(Bucket=bucket, Key=key, Body=b"ours", **MANAGED)
+    (gateway.root / bucket / "edited").write_bytes(theirs)
+    step = {"Date": "2020-01-01T00:00:00Z", "StorageClass": "STANDARD_IA"}
+    govern(s3, bucket, rule("all", {}, Transitions=[step]))
+    # A sweep goes through the keys in order.
+    wait_until(lambda: not (gateway.root / bucket / "intact").stat().st_size, "the later key is moved")
+    assert (gateway.root / bucket / "edited").read_bytes() == theirs

@@ -210,6 +210,14 @@ def test_the_tracker_refuses_other_torrents_and_malformed_announces(torrent):
         assert list(torrent.announce(**wrong)) == [b"failure reason"], wrong
 
 
+def test_the_tracker_takes_no_request_for_a_key_of_its_name(site):
+    name, target = site.bucket().name, "/.announce/k?x-id=Any"
+    host = {"host": f"{name}.localhost:{site.port}"}
+    assert site.call("PUT", target, host, b"stored").status == 200
+    assert site.call("GET", target, host).body == b"stored"
+    assert (site.root / name / ".announce/k").read_bytes() == b"stored"
+
+
 def test_the_seed_hangs_up_on_a_malformed_peer(torrent):
     [port] = torrent.ports()
     for opening in b"GET / HTTP/1.1\r\nHost: x\r\n\r\n", GREETING + bytes(20) + PEER_ID:
