@@ -68,7 +68,7 @@ def report(site):
 
 
 def delivered(site, s3, target):
-    """The latest manifest in a bucket, checked as a reader would, and the paths of the files that it lists."""
+    """The latest manifest in a bucket, checked as a reader would, and the paths of its files."""
     # The gateway's own round, just after its start, may have written one for midnight too.
     key = max(key for key in keys(s3, target) if key.endswith("/manifest.json"))
     text = read(s3, target, key)
