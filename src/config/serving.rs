@@ -7,6 +7,7 @@ use std::time::Duration;
 #[derive(Clone, Debug, PartialEq)]
 pub struct TlsSettings {
     pub listen: SocketAddr,
+    pub http2: bool,
     /// The first is for a client that names no host, or one that no other is for.
     pub certificates: Vec<CertificateFiles>,
 }

@@ -165,7 +165,8 @@ pub async fn create(service: &Service, permit: &Permit<Option<BucketName>>, new:
     let backend_name = backend_name
         .ok_or_else(|| Code::AccessDenied.with("No default backend is configured for new buckets."))?;
     let reserved = catalog.bucket(name).is_some_and(|bucket| bucket.origin == Origin::Configured)
-        || config.transforms.contains_key(name);
+        || config.transforms.contains_key(name)
+        || config.redirects.contains_key(name);
     let bucket =
         catalog.found(config, name, backend_name).filter(|_| !reserved).ok_or(Code::BucketAlreadyExists)?;
     if bucket.read_only {

@@ -81,6 +81,9 @@ impl Service {
                 .transpose()
                 .map_err(|error| format!("the cache's dir: {error}"))?,
         };
+        if config.database.is_some() && previous.is_none() {
+            cache.iter().for_each(|cache| cache.doubt_all());
+        }
         let mut backends = BTreeMap::new();
         for (name, wanted) in &config.backends {
             let same = |previous: &&Self| {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Service, encryption, limits, notify, replication, tiering, versioning};
 use crate::access::{Permit, Place};
 use crate::backend::{Extent, Object, Want};
+use crate::model::S3Error;
 use crate::model::acl::AclRequest;
 use crate::model::checksum::{Checksum, ChecksumType};
 use crate::model::condition::{ByteRange, ReadConditions, WriteConditions, if_range_holds};
@@ -80,6 +81,12 @@ pub async fn read(
         && info.tier.is_none()
         && info.attributes.storage_class < StorageClass::INTELLIGENT_TIERING;
     if !is_simple {
+        if let Selection::Part(number) = selection
+            && part.is_none()
+            && usize::from(*number) > info.parts.len().max(1)
+        {
+            return Err(no_such_part(*number));
+        }
         encryption::unlock(service, &info.attributes, customer_key)?;
     }
     if !conditions.evaluate(&info)? {
@@ -97,10 +104,7 @@ pub async fn read(
         Selection::Part(1) if info.parts.is_empty() => (Some(0..info.size), info.checksum),
         Selection::Part(number) => {
             let index = usize::from(*number) - 1;
-            let missing = || {
-                Code::InvalidPart.with("The object has no part of this number.").detail("PartNumber", number)
-            };
-            let part = info.parts.get(index).ok_or_else(missing)?;
+            let part = info.parts.get(index).ok_or_else(|| no_such_part(*number))?;
             let start: u64 = info.parts[..index].iter().map(|part| part.size).sum();
             (Some(start..start + part.size), part.checksum)
         }
@@ -136,6 +140,10 @@ pub async fn read(
         body,
         info,
     }))
+}
+
+fn no_such_part(number: u16) -> S3Error {
+    Code::InvalidPart.with("The object has no part of this number.").detail("PartNumber", number)
 }
 
 /// A range of an object's own bytes, for a client.

@@ -34,6 +34,10 @@ impl Service {
     /// The bucket that this name would be. Where that is clear without asking, its existence is left for the
     /// operation to discover, which spares every request a look-up.
     pub async fn resolve(&self, catalog: &Snapshot, name: &BucketName) -> Result<Arc<Bucket>> {
+        // What is left here of a bucket that has moved is not that bucket.
+        if self.config.redirects.contains_key(name) {
+            return Err(Code::NoSuchBucket.into());
+        }
         if let Some(known) = catalog.bucket(name) {
             return Ok(known.clone());
         }

@@ -116,7 +116,8 @@ impl Server {
 
 impl Bound {
     fn listen(&self, port: Port, listener: &TcpListener, leaving: &watch::Sender<bool>) -> io::Result<()> {
-        let acceptor = (port == Port::Tls).then(|| self.resolver.clone().acceptor());
+        let http2 = self.shared.service.load().config.tls.as_ref().is_some_and(|tls| tls.http2);
+        let acceptor = (port == Port::Tls).then(|| self.resolver.clone().acceptor(http2));
         if let (Port::Peers, Some(torrents)) = (port, &self.shared.service.load().torrents) {
             let _ = torrents.port.set(listener.local_addr()?.port());
         }
@@ -144,7 +145,14 @@ impl Bound {
         tokio::spawn(Arc::new(Reloader { shared: shared.clone(), resolver, source }).run(hangup));
         // Without systemd there is nobody to tell.
         let _ = sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
-        predecessor.map_or(Ok(()), Predecessor::relieve)?;
+        if let Some(gone) = predecessor.map(Predecessor::relieve).transpose()? {
+            let service = shared.service.clone();
+            // Its last writes dropped nothing from this process's cache.
+            tokio::spawn(async move {
+                gone.await;
+                service.load().cache.iter().for_each(|cache| cache.doubt_all());
+            });
+        }
 
         let listeners = Arc::new(listeners);
         let successor = loop {

@@ -79,7 +79,8 @@ impl Reloader {
     fn reload(&self) -> Result<(), String> {
         let (config, previous) = ((self.source)()?, self.shared.service.load_full());
         let fixed = |config: &Config| {
-            let listeners = (config.listen, config.admin_listen, config.tls.as_ref().map(|tls| tls.listen));
+            let listeners =
+                (config.listen, config.admin_listen, config.tls.as_ref().map(|tls| (tls.listen, tls.http2)));
             (
                 listeners,
                 config.torrent.map(|torrent| (torrent.listen, torrent.hashers)),

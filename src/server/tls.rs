@@ -71,11 +71,12 @@ impl Resolver {
         self.0.store(Arc::new(certificates));
     }
 
-    pub fn acceptor(self: Arc<Self>) -> Result<Acceptor, rustls::Error> {
+    pub fn acceptor(self: Arc<Self>, http2: bool) -> Result<Acceptor, rustls::Error> {
         let builder = rustls::ServerConfig::builder_with_provider(cryptography());
         let mut config =
             builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_cert_resolver(self);
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        config.alpn_protocols =
+            http2.then(|| b"h2".to_vec()).into_iter().chain([b"http/1.1".to_vec()]).collect();
         Ok(Acceptor::from_server_config(Arc::new(config)))
     }
 }

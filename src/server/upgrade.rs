@@ -51,10 +51,16 @@ impl Predecessor {
         (bound == address || (address.port() == 0 && bound.ip() == address.ip())).then_some(listener)
     }
 
-    /// Tells it that this process serves now.
-    pub fn relieve(mut self) -> io::Result<()> {
+    /// Tells it that this process serves now. The future ends when it has gone.
+    pub fn relieve(mut self) -> io::Result<impl Future<Output = ()>> {
+        let parent = rustix::process::getppid();
         self.sockets.close_unclaimed(&Default::default());
-        std::fs::write(self.dir.join(READY), "")
+        std::fs::write(self.dir.join(READY), "")?;
+        Ok(async move {
+            while rustix::process::getppid() == parent {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        })
     }
 }
 

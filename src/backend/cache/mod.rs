@@ -80,13 +80,14 @@ impl Cached {
             if let Some(entry) = known {
                 let complete = !want.tags
                     || !matches!(&entry.state, State::Present(info, _) if info.unread_tags.is_some());
-                let (age, times) = (entry.age(), entry.freshness);
+                let (age, times, trusted) =
+                    (entry.age(), entry.freshness, complete && self.store.trusts(&entry));
                 // The count ends the wait when the clock has gone back.
                 if complete && rounds > 0 && (entry.fetched >= asked || rounds > 2) {
                     return Ok((entry, status));
-                } else if complete && age < times.fresh {
+                } else if trusted && age < times.fresh {
                     return Ok((entry, CacheStatus::Hit(age)));
-                } else if complete && age < times.fresh + times.while_revalidating {
+                } else if trusted && age < times.fresh + times.while_revalidating {
                     self.fly(key, errand, want.extent, want.tags);
                     return Ok((entry, CacheStatus::StaleHit(age)));
                 }

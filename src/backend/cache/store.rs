@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -156,6 +157,8 @@ pub struct Store {
     pub flights: Mutex<HashMap<Key, Arc<Flight>>>,
     /// Orders the writing and the removal of descriptions.
     describing: Arc<Mutex<()>>,
+    /// What was fetched before this time, in milliseconds, is revalidated before it is served.
+    doubted: AtomicI64,
 }
 
 impl Store {
@@ -183,7 +186,17 @@ impl Store {
             outbox: Outbox::default(),
             flights: Mutex::default(),
             describing: Arc::default(),
+            doubted: AtomicI64::new(0),
         }))
+    }
+
+    /// For when another process may have written without our hearing of it.
+    pub fn doubt_all(&self) {
+        self.doubted.store(Timestamp::now().as_millisecond(), Ordering::Relaxed);
+    }
+
+    pub(super) fn trusts(&self, entry: &Entry) -> bool {
+        entry.fetched.as_millisecond() >= self.doubted.load(Ordering::Relaxed)
     }
 
     /// Brings the gauges of size up to date.

@@ -18,6 +18,7 @@ pub struct TlsEntry {
     listen: Address,
     cert: PathBuf,
     key: PathBuf,
+    http2: Option<bool>,
     #[serde(default)]
     certificates: Vec<CertificateFiles>,
 }
@@ -29,7 +30,11 @@ impl TlsEntry {
             cert: source.resolve(&files.cert),
             key: source.resolve_secret(&files.key),
         };
-        TlsSettings { listen: self.listen.0, certificates: all.map(resolve).collect() }
+        TlsSettings {
+            listen: self.listen.0,
+            http2: self.http2.unwrap_or(true),
+            certificates: all.map(resolve).collect(),
+        }
     }
 }
 
