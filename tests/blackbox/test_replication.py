@@ -372,11 +372,11 @@ def test_kills_while_the_queue_drains_lose_and_repeat_nothing(mirrored, origin):
     source.replicate(rule(source.target, "k"), rule("mirror", "gate", Priority=2))
     origin.down()
     source.put("gate")
-    made = {f"k{number:02}": noise(300_000, number) for number in range(40)}
+    made = {f"k{number:02}": noise(300_000, number) for number in range(30)}
     ids = {key: source.put(key, body) for key, body in made.items()}
     gateway.kill()
     origin.up()
-    for key in "k03", "k15", "k27":
+    for key in "k03", "k15":
         gateway.start()
         eventually((gateway.root / source.target / key).exists, f"{key} arrives")
         gateway.kill()

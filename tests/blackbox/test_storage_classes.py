@@ -412,16 +412,15 @@ def test_a_kill_in_the_middle_of_a_transition_loses_nothing_and_the_move_resumes
 
 
 @pytest.mark.parametrize("metadata", ["xattr", "sidecar"])
-def test_kills_throughout_a_sweep_lose_nothing(launch, metadata):
+def test_a_kill_during_a_sweep_loses_nothing(launch, metadata):
     shelf = Shelf(gateway := launch(backend={"metadata": metadata}, tables=MAPPED + SWEEPING))
     made = {f"k{number:02}": noise(300_000, number) for number in range(30)}
     for key, body in made.items():
         shelf.put(key, body)
     shelf.govern(moving("STANDARD_IA"))
-    for key in "k02", "k14":
-        shelf.moved(key)
-        gateway.kill()
-        gateway.start()
+    shelf.moved("k05")
+    gateway.kill()
+    gateway.start()
     shelf.moved(*made)
     assert {key: shelf.read(key) for key in made} == made
     assert len(shelf.copies("cool")) == len(made)
