@@ -322,7 +322,7 @@ def test_browses_by_page_and_by_the_start_of_a_name(site, tab, bucket):
     expect(tab.names).to_have_text(names[200:])
 
 
-def test_odd_keys_are_listed_downloaded_and_deleted(tab, s3, bucket):
+def test_odd_keys_are_listed_downloaded_shared_and_deleted(site, tab, s3, bucket):
     folder, name = "a b+c%2F&d=#?é/", "e+f %41&g=#?日本.txt"
     odd = [folder + name, folder + "../up", folder + "line\nbreak\u202e"]
     for key in [*odd, "up"]:
@@ -333,6 +333,9 @@ def test_odd_keys_are_listed_downloaded_and_deleted(tab, s3, bucket):
     assert tab.download(name).path().read_text() == odd[0]
     tab.link("../").click()
     assert tab.download("up").path().read_text() == odd[1]
+    followed = tab.page.evaluate("url => new URL(url).href", tab.share("up"))
+    assert site.call("GET", followed.removeprefix(site.url), account=None).body.decode() == odd[1]
+    tab.button("Close").click()
     tab.button("Delete up").click()
     tab.button("Delete").click()
     expect(tab.page.get_by_text("Nothing here")).to_be_visible()
