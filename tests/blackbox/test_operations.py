@@ -421,7 +421,7 @@ def test_intelligent_tiering_archives_what_is_not_read(at):
     set_named(at, "IntelligentTiering", {"Id": "cool", "Tierings": tierings} | ENABLED)
     assert planned(at, 89) == [] and ["idle" in line for line in planned(at, 92)] == [True]
     at.delete_bucket_intelligent_tiering_configuration(Id="cool")
-    assert planned(at, 92) == []
+    assert "has no lifecycle rules" in at.gateway.run(f"lifecycle dry-run --bucket {at.name}").stderr
 
 
 def reported(site, target, pattern):
