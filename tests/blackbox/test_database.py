@@ -11,7 +11,7 @@ from harness import ALICE, BOB, keys
 from harness.access import TEMPLATES, allow, document, tagging
 from harness.fleet import Fleet, issue_key, knows, must_run, session_of
 from harness.gateway import reserve
-from harness.origin import table
+from harness.origin import MIB, table
 from harness.postgres import OTHER_ADDRESS, PASSWORD, Postgres, Relay
 from harness.running import admin, edit, eventually, metric, reload, usage
 from harness.tls import LOOPBACK, Authority, replace
@@ -511,3 +511,18 @@ def test_a_write_during_an_outage_drops_the_other_copies_after_it(fleet, server)
     writer.example.must(ALICE, "PUT /k", "new")
     server.start()
     wait_to_see(reader, "k", b"new")
+
+
+def test_a_gateway_that_was_down_asks_again_about_what_its_disk_holds(fleet):
+    writer, reader = fleet.add_together(2, CACHED + 'dir = "cache"\ndisk = "64MiB"\n')
+    for name in "gone", "kept":
+        (fleet.root / "example-bucket" / name).write_bytes(bytes(MIB))
+        cache(reader, name, bytes(MIB))
+    reader.stop()
+    writer.example.must(ALICE, "DELETE /gone")
+    # It sends what it has gathered before it exits.
+    writer.stop()
+    reader.start()
+    assert reader.example.ask(ALICE, "GET /gone").status == 404
+    assert reader.example.must(ALICE, "GET /kept").body == bytes(MIB)
+    assert metric(reader, "cache_bytes_total", source="origin") == 0

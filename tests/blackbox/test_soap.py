@@ -332,6 +332,19 @@ def test_a_requester_pays_bucket_refuses_soap(soap, site, box):
     assert soap.fault("CopyObject", SourceBucket=box.name, SourceKey="k", **to) == "AccessDenied"
 
 
+def test_a_bucket_that_lives_elsewhere_is_neither_made_nor_used_here(tmp_path):
+    moved = '[redirects.moved]\nendpoint = "http://elsewhere.test"\n'
+    with TlsSite(tmp_path, Authority(tmp_path), tables=ON + moved) as site:
+        assert fault(post(site.tls, envelope("CreateBucket", Bucket="moved"))) == "BucketAlreadyExists"
+        (site.root / "moved").mkdir()
+        (site.root / "moved/k").write_bytes(b"left behind")
+        put = envelope("PutObjectInline", Bucket="moved", Key="k", Data="eA==", ContentLength=1)
+        assert fault(post(site.tls, put)) == "NoSuchBucket"
+        copy = site.call("PUT", f"/{site.example.name}/k", {"x-amz-copy-source": "moved/k"})
+        assert copy.text("Code") == "NoSuchBucket"
+        assert (site.root / "moved/k").read_bytes() == b"left behind"
+
+
 def test_a_bucket_named_soap_still_works(site):
     assert site.call("PUT", "/soap").status == site.call("PUT", "/soap/k", body=b"x").status == 200
     assert site.call("GET", "/soap").texts("Key") == ["k"]

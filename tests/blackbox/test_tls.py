@@ -96,6 +96,19 @@ def test_a_client_that_does_not_offer_http2_keeps_a_connection_of_http1(site, ve
             )
 
 
+def test_with_http2_off_a_client_that_offers_it_gets_http1_and_its_continue(tmp_path, authority):
+    with TlsSite(tmp_path, authority) as site:
+        edit(site, "[tls]", "[tls]\nhttp2 = false")
+        site.restart()
+        with site.tls.connect(alpn=["h2", "http/1.1"]) as connection:
+            assert connection.socket.selected_alpn_protocol() == "http/1.1"
+            request = site.tls.request("PUT", f"/{site.example.name}/k", {"expect": "100-continue"}, b"k")
+            connection.send(sign_v4(request).head())
+            assert connection.receive().status == 100
+            connection.send(b"k")
+            assert connection.receive().status == 200
+
+
 def test_plain_http_at_the_tls_port_is_not_served_and_harms_nobody(site):
     with site.tls.connect() as bystander, Connection(site.tls.port) as plain:
         plain.send(sign_v4(site.tls.request("GET", "/example-bucket/k")))

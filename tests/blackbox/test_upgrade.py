@@ -218,6 +218,17 @@ def test_an_open_connection_is_answered_once_more_and_told_to_close(site):
     assert site.process.wait(PATIENCE) == 0
 
 
+def test_the_successor_forgets_what_it_cached_before_the_old_process_wrote(tmp_path, authority):
+    cached = table("buckets.example-bucket", cache=True) + table("cache", ttl="1h")
+    with Installed(tmp_path, authority, tables=cached) as site, site.connect() as old:
+        assert old.exchange(get(site)).body == b"k"
+        assert site.upgrade()
+        eventually(lambda: site.send(get(site)).headers.get("connection") != "close", "the successor accepts")
+        assert site.send(get(site)).body == b"k"
+        assert old.exchange(sign_v4(site.request("PUT", "/example-bucket/k", body=b"new"))).status == 200
+        eventually(lambda: site.send(get(site)).body == b"new", "the write is seen")
+
+
 def test_an_http2_connection_finishes_its_stream_and_gets_goaway(site):
     with Http2(site.tls) as client:
         upload = client.begin(sign_v4(site.tls.request("PUT", "/example-bucket/new", body=b"before, after")))
