@@ -38,7 +38,8 @@ func main() {
 	keys := strings.Split(string(must(os.ReadFile("keys"))), "\n")
 	client := s3.NewFromConfig(must(config.LoadDefaultConfig(ctx)))
 	copyObject := func(from, to string) {
-		source := *bucket + "/" + url.PathEscape(from)
+		// PathEscape would leave a plus sign, which in this header stands for a space.
+		source := *bucket + "/" + url.QueryEscape(from)
 		must(client.CopyObject(ctx, &s3.CopyObjectInput{Bucket: bucket, Key: &to, CopySource: &source}))
 	}
 	list := func(fact string, input *s3.ListObjectsV2Input) {
