@@ -84,7 +84,14 @@ impl Transport {
     ) -> impl Future<Output = Result<T>> {
         tokio::time::timeout(self.timeout, step).map(move |outcome| match outcome {
             Ok(done) => done.map_err(|error| {
-                bad_gateway(format_args!("{what} the upstream: {}", error.etype().as_str()))
+                // Other causes can quote what was sent.
+                let kind = error.etype();
+                let is_tls = matches!(
+                    kind,
+                    pingora_core::ErrorType::TLSHandshakeFailure | pingora_core::ErrorType::InvalidCert
+                );
+                let reason = if is_tls { format!(": {}", error.root_cause()) } else { String::new() };
+                bad_gateway(format_args!("{what} the upstream: {}{reason}", kind.as_str()))
             }),
             Err(_) => {
                 Err(Code::GatewayTimeout.error().because(format_args!("{what} the upstream: timed out")))

@@ -122,6 +122,9 @@ pub fn request(head: &RequestHeader, secure: bool, for_console: bool) -> Result<
     };
     let host = head.uri.authority().map(|authority| authority.as_str());
     let host = host.or_else(|| head.headers.get(HOST)?.to_str().ok()).unwrap_or("");
+    if head.version == http::Version::HTTP_11 && host.is_empty() && !head.headers.contains_key(HOST) {
+        return Err(Code::BadRequest.with("HTTP/1.1 needs a Host header."));
+    }
     let version = match head.version {
         http::Version::HTTP_10 => "HTTP/1.0",
         http::Version::HTTP_2 => "HTTP/2",

@@ -204,6 +204,7 @@ def test_download_finishes_though_its_object_is_deleted(gateway, s3, bucket):
     "head",
     [
         b"not http at all",
+        b"GET / HTTP/1.1\r\nconnection: close",
         b"GET / HTTP/1.1\r\nhost: localhost\r\nno colon",
         b"PUT /abc/k HTTP/1.1\r\nhost: localhost\r\ncontent-length: -1",
         b"PUT /abc/k HTTP/1.1\r\nhost: localhost\r\ncontent-length: 1\r\ncontent-length: 2",

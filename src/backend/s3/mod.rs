@@ -361,7 +361,12 @@ impl Backend for S3 {
         let Some(remote) = self.remote(id).await? else { return Ok(Deleted::default()) };
         let mut request = bypassing(remote.request(Method::DELETE), &conditions);
         if !conditions.is_empty() || id.version.is_some() {
-            match self.describe(&remote, false).await? {
+            let described = match self.describe(&remote, false).await {
+                // It takes a customer's key to look at its object, but not to delete it.
+                Err(error) if conditions.is_empty() && error.code().status() == 400 => None,
+                described => described?,
+            };
+            match described {
                 Some(current) => {
                     // The upstream's own refusal would look like one of our credential.
                     id.version
