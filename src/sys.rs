@@ -23,20 +23,6 @@ pub fn unacknowledged(socket: &impl AsRawFd) -> u64 {
     if status == 0 { count.try_into().unwrap_or(0) } else { 0 }
 }
 
-/// Keeps a TCP socket from taking more than `bytes` that it cannot send yet. A failure costs only speed.
-pub fn limit_unsent(socket: &impl AsRawFd, bytes: libc::c_int) {
-    // SAFETY: this option reads one `c_int` through the pointer, and `socket` keeps its descriptor open.
-    unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::IPPROTO_TCP,
-            libc::TCP_NOTSENT_LOWAT,
-            (&raw const bytes).cast(),
-            size_of_val(&bytes) as _,
-        )
-    };
-}
-
 /// Whether the byte at `offset` can be read without waiting for a disk.
 pub fn is_cached(file: &File, offset: u64) -> bool {
     match read_at(file, offset, 1, true) {

@@ -27,9 +27,6 @@ use crate::record::ledger::Line;
 use crate::sys;
 use crate::wire::{Body, Response};
 
-/// What waits in a socket is sent by whichever core gets the acknowledgements; a short queue keeps that work on ours.
-const MAX_UNSENT: i32 = 128 << 10;
-
 /// Why an answer was not sent whole.
 pub enum Cut {
     /// The client went away or stopped reading.
@@ -161,10 +158,7 @@ impl Outgoing {
             if let Some((plain, span)) = plain.and_then(|plain| Some((plain, rest.next_span()?))) {
                 let socket = match &socket {
                     Some(socket) => socket,
-                    None => {
-                        sys::limit_unsent(plain, MAX_UNSENT);
-                        socket.insert(TcpStream::from_std(sys::duplicate(plain)?.into())?)
-                    }
+                    None => socket.insert(TcpStream::from_std(sys::duplicate(plain)?.into())?),
                 };
                 self.send_span(socket, span).await?;
             } else {
