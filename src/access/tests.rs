@@ -92,6 +92,7 @@ fn decisions(of_bucket: &[Value], of_user: &[Value]) -> Vec<bool> {
             remote: false,
             cached: false,
             created: None,
+            membership: None,
             settings: Arc::new(BucketSettings { public_access_block: block, ..BucketSettings::default() }),
             policy: None,
             audit_policy: None,

@@ -120,13 +120,17 @@ impl Catalog {
                 return Err(Code::InvalidRequest.with("the state is not empty; give --replace to discard it"));
             }
             // Objects are encrypted under it, and stay so whatever becomes of the state.
-if let Some(ours) = old.get(MASTER_KEY) {
-    let theirs = backup.contents.documents.entry(MASTER_KEY.into()).or_insert_with(|| ours.clone());
-    if !matches!((&ours.body, &theirs.body), (Body::MasterKey(a), Body::MasterKey(b)) if a == b) {
-        return Err(Code::InvalidRequest.with("the backup has another master key, and objects under this state's would be lost; import it into an empty state"));
-    }
-}
-let gone = old.keys().filter(|name| !backup.contents.documents.contains_key(*name));
+            if let Some(ours) = old.get(MASTER_KEY) {
+                let theirs =
+                    backup.contents.documents.entry(MASTER_KEY.into()).or_insert_with(|| ours.clone());
+                if !matches!((&ours.body, &theirs.body), (Body::MasterKey(a), Body::MasterKey(b)) if a == b) {
+                    return Err(Code::InvalidRequest.with(
+                        "the backup has another master key, and objects under this state's \
+                         would be lost; import it into an empty state",
+                    ));
+                }
+            }
+            let gone = old.keys().filter(|name| !backup.contents.documents.contains_key(*name));
             let names = gone.chain(backup.contents.documents.keys()).cloned().collect();
             Ok(Edit { contents: backup.contents.with(&[])?, names, ledger: Some(backup.sheets) })
         })

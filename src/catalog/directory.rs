@@ -258,6 +258,7 @@ mod tests {
             expires: 900,
             role: None,
             policy: None,
+            bucket: None,
         };
         let sealed = token.seal(&secret).unwrap();
         let at = |access_key: &str, second| {

@@ -26,7 +26,8 @@ pub struct Arguments {
     #[arg(long)]
     sidecars: bool,
     /// Take types, metadata and entity tags from another gateway's xattrs
-    #[arg(long, value_enum, value_name = "GATEWAY", num_args = 0..=1, require_equals = true, default_missing_value = "versitygw", conflicts_with = "leftovers_only")]
+    #[arg(long, value_enum, value_name = "GATEWAY", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "versitygw", conflicts_with = "leftovers_only")]
     adopt: Option<Gateway>,
 }
 

@@ -213,7 +213,8 @@ pub fn load(path: &Path) -> Result<Config, ConfigError> {
     let mut private: Vec<PathBuf> = source.secret_files.take().into_iter().collect();
     config.warnings = private.iter().filter_map(|file| super::exposure::warning(file)).collect();
     for (class, (backend, _)) in &config.tiers {
-        if matches!(&config.backends[backend].storage, super::Storage::Posix(posix) if posix.durability == super::Durability::Fast)
+        if let super::Storage::Posix(posix) = &config.backends[backend].storage
+            && posix.durability == super::Durability::Fast
         {
             let class = class.name();
             config.warnings.push(format!(

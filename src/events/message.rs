@@ -81,6 +81,9 @@ impl Occurrence<'_> {
 
 pub fn test_message(bucket: &str, id: RequestId) -> Vec<u8> {
     let (time, id) = (iso_date(Timestamp::now()), id.as_str());
-    let message = serde_json::json!({"Service": "Amazon S3", "Event": "s3:TestEvent", "Time": time, "Bucket": bucket, "RequestId": id, "HostId": id});
+    let message = serde_json::json!({
+        "Service": "Amazon S3", "Event": "s3:TestEvent", "Time": time,
+        "Bucket": bucket, "RequestId": id, "HostId": id,
+    });
     format!("{message}\n").into_bytes()
 }

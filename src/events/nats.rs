@@ -46,7 +46,9 @@ impl Nats {
         if !read_line(&mut connection).await?.starts_with("INFO ") {
             return Err(io::Error::other("this is no NATS server"));
         }
-        let mut options = serde_json::json!({"verbose": false, "name": "bucketgate", "protocol": 1, "headers": true, "no_responders": true});
+        let mut options = serde_json::json!({
+            "verbose": false, "name": "bucketgate", "protocol": 1, "headers": true, "no_responders": true,
+        });
         match (&self.target.user, &self.target.password) {
             (Some(user), password) => {
                 (options["user"], options["pass"]) = (user.as_str().into(), serde_json::to_value(password)?)

@@ -78,7 +78,8 @@ impl Fields {
         })
     }
 
-    /// Splits a whole line that has no quotes, as most have none, several times quicker than the parser would. Gives its length.
+    /// Splits a whole line that has no quotes, as most have none, several times quicker than the parser
+    /// would. Gives its length.
     fn split_plain(&mut self, input: &[u8]) -> Option<usize> {
         let [delimiter, quote, comment] = self.plain?;
         let end = memchr::memchr3(b'\n', b'\r', quote, input)

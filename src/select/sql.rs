@@ -60,7 +60,10 @@ fn tokens(text: &str) -> Result<Vec<Token>> {
     }
     // Standard SQL has no MISSING, and S3's has no UNKNOWN.
     for at in 1..tokens.len() {
-        let is = |at: usize, name: &str| matches!(&tokens[at], Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(name));
+        let is = |at: usize, name: &str| match &tokens[at] {
+            Token::Word(word) => word.quote_style.is_none() && word.value.eq_ignore_ascii_case(name),
+            _ => false,
+        };
         if is(at, "missing") && (is(at - 1, "is") || is(at - 1, "not")) {
             tokens[at] = Token::make_keyword("UNKNOWN");
         }
@@ -97,8 +100,9 @@ fn source(parser: &mut Parser<'_>) -> Result<(Vec<Step>, Vec<String>)> {
         }
     }
     let mut aliases = vec![table];
+    let clauses = [Keyword::WHERE, Keyword::LIMIT, Keyword::GROUP, Keyword::ORDER];
     if parser.parse_keyword(Keyword::AS)
-        || matches!(parser.peek_token().token, Token::Word(word) if !matches!(word.keyword, Keyword::WHERE | Keyword::LIMIT | Keyword::GROUP | Keyword::ORDER))
+        || matches!(parser.peek_token().token, Token::Word(word) if !clauses.contains(&word.keyword))
     {
         aliases.push(parser.parse_identifier()?.value);
     }

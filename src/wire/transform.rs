@@ -121,6 +121,11 @@ pub async fn handle(
             .iter()
             .filter(|(name, _)| !name.to_ascii_lowercase().starts_with("x-amz-") && *name != "Signature"),
     );
+    let mark = if query.is_empty() { "" } else { "?" };
+    let identity = signer.as_ref().map(|(credential, _)| {
+        let identity = &credential.identity;
+        json!({"arn": identity.arn, "accountId": identity.account.id, "principalId": identity.user_id})
+    });
     let event = json!({
         "xAmzRequestId": scene.id.as_str(),
         "getObjectContext": {
@@ -128,12 +133,16 @@ pub async fn handle(
             "outputRoute": "gateway",
             "outputToken": ticket.0,
         },
-        "configuration": {"accessPointArn": format!("arn:aws:s3:::{alias}"), "supportingAccessPointArn": format!("arn:aws:s3:::{bucket}"), "payload": ""},
+        "configuration": {
+            "accessPointArn": format!("arn:aws:s3:::{alias}"),
+            "supportingAccessPointArn": format!("arn:aws:s3:::{bucket}"),
+            "payload": "",
+        },
         "userRequest": {
-            "url": format!("{}://{}{}{}{query}", scene.origin.scheme(), head.host, head.path, if query.is_empty() { "" } else { "?" }),
+            "url": format!("{}://{}{}{mark}{query}", scene.origin.scheme(), head.host, head.path),
             "headers": shown.collect::<serde_json::Value>(),
         },
-        "userIdentity": signer.as_ref().map(|(credential, _)| json!({"arn": credential.identity.arn, "accountId": credential.identity.account.id, "principalId": credential.identity.user_id})),
+        "userIdentity": identity,
         "protocolVersion": "1.00",
     });
     WAITING.lock().insert(

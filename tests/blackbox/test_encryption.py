@@ -502,7 +502,8 @@ def test_an_upstream_does_the_encrypting_and_a_customer_key_passes_the_cache_by(
     assert_nowhere(site.root / bucket, DATA[:32], secret[:32])
     assert_nowhere(edge.directory, secret[:32], OURS, base64.b64encode(OURS))
     s3.delete_object(Bucket="edge", Key="k")
-    assert "k" not in keys(s3, "edge")
+    s3.delete_object(Bucket="edge", Key="copy", VersionId="null")
+    assert keys(s3, "edge") == sorted(SCHEMES)
 
 
 def test_an_upstream_that_does_not_encrypt_is_not_said_to(launch, gateway):

@@ -417,6 +417,35 @@ def test_a_small_object_or_query_cannot_take_much_memory(launch):
         assert peak_memory(gateway) - before < 96 * MIB, (given, sql[:40])
 
 
+@pytest.mark.parametrize("codec", ["snappy", "gzip", "zstd"])
+def test_a_parquet_page_is_not_inflated_past_its_limit(stored, codec):
+    column = pyarrow.repeat("x" * (MIB // 2), 260)
+    data = as_parquet(
+        pyarrow.table({"a": column}), compression=codec, use_dictionary=False, data_page_size=1 << 30
+    )
+    with s3_error(400, "OverMaxParquetBlockSize"):
+        selected(*stored(data), "SELECT COUNT(a) FROM S3Object", PARQUET)
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("encoding", ["DELTA_LENGTH_BYTE_ARRAY", "DELTA_BYTE_ARRAY"])
+def test_delta_encoded_strings_are_read_but_their_count_is_not_trusted(stored, encoding, version):
+    rows = [{"a": each["city"], "b": each["name"], "c": None} for each in PEOPLE]
+    table = pyarrow.Table.from_pylist(rows, pyarrow.schema([(name, pyarrow.string()) for name in "abc"]))
+    options = {"use_dictionary": False, "column_encoding": encoding, "data_page_version": version}
+    for codec in "snappy", "zstd", "none":
+        data = as_parquet(table, compression=codec, **options)
+        assert records(*stored(data), ALL, PARQUET) == rows
+    # Each list of column b begins with blocks of 128 values in 4 parts, and a count of 600.
+    head = b"\x80\x01\x04\xd8\x04"
+    # One block that claims 2 ** 40 equal lengths.
+    false = b"\x80\x80\x80\x80\x80\x20" + b"\x01" + b"\x80\x80\x80\x80\x80\x20" + b"\0\0\0"
+    for at in data.index(head), data.rindex(head):
+        with s3_error(400) as caught:
+            selected(*stored(data[:at] + false + data[at + len(false) :]), ALL, PARQUET)
+        assert caught.value.response["Error"]["Code"] in ("OverMaxParquetBlockSize", "ParquetParsingError")
+
+
 def test_a_query_ends_when_its_client_leaves(launch):
     gateway = launch()
     s3, bucket = gateway.client(), gateway.new_bucket()

@@ -116,6 +116,8 @@ def test_tls_needs_the_endpoints_name_under_a_trusted_root(launch, gateway, tmp_
         else:
             assert_error(edge.get(), 502, "BadGateway")
             assert origin.seen == []
+            edge.gateway.stop()
+            assert "invalid peer certificate" in edge.gateway.log.read_text()
 
 
 def test_virtual_host_style_puts_the_bucket_in_the_host(front, origin, tmp_path):

@@ -129,7 +129,7 @@ impl Scan {
         }
         let stamp = Stamp::of(&before.stat);
         // A write within the same tick of the filesystem's clock would leave the stamp as it is.
-        let tick = Duration::from_millis(if stamp.nanoseconds % 1_000_000 == 0 { 2100 } else { 20 });
+        let tick = Duration::from_millis(if stamp.nanoseconds.is_multiple_of(1_000_000) { 2100 } else { 20 });
         std::thread::sleep(tick.saturating_sub(Timestamp::now().duration_since(stamp.time()).unsigned_abs()));
         let (mut md5, mut crc, mut buffer) =
             (Md5::new(), Hasher::new(Algorithm::DEFAULT), vec![0; stamp.size.clamp(1, 1 << 20) as usize]);

@@ -97,7 +97,9 @@ impl Events {
             true => event("Cont", None, b""),
             false => event("Records", Some("application/octet-stream"), &records),
         };
-        bytes.extend(self.shows_progress.then(|| figures("Progress")).unwrap_or_default());
+        if self.shows_progress {
+            bytes.extend(figures("Progress"));
+        }
         if is_last {
             bytes.extend([figures("Stats"), event("End", None, b"")].concat());
             self.running = None;

@@ -36,7 +36,10 @@ pub fn new_object(call: &Call<'_>, permit: &Permit<Place>) -> Result<NewObject> 
     let facts = call.requester.facts;
     // Neither of these gives anyone more than the bucket's owner would have chosen to.
     if !matches!(new.acl, None | Some(AclRequest::Canned(Canned::Private | Canned::BucketOwnerFullControl))) {
-        let is_acl = |key: &Key| matches!(key, Key::WriteHeader(name) if *name == "x-amz-acl" || name.starts_with("x-amz-grant-"));
+        let is_acl = |key: &Key| match key {
+            Key::WriteHeader(name) => *name == "x-amz-acl" || name.starts_with("x-amz-grant-"),
+            _ => false,
+        };
         call.requester.on_the_way(
             Action::PUT_OBJECT_ACL,
             permit,

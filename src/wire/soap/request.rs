@@ -32,7 +32,8 @@ macro_rules! operations {
 
         /// The operation's name, the one that it amounts to, and its elements.
         pub fn parse(text: &[u8]) -> Result<(&'static str, Op, Message)> {
-            let envelope: Envelope = xml::parse(text, &["Envelope"]).map_err(|error| Code::InvalidSOAPRequest.with(error.message().to_owned()))?;
+            let envelope: Envelope = xml::parse(text, &["Envelope"])
+                .map_err(|error| Code::InvalidSOAPRequest.with(error.message().to_owned()))?;
             Ok(match envelope.body.operation { $(Operation::$name(message) => (stringify!($name), Op::$op, message),)* })
         }
     };

@@ -1,5 +1,7 @@
 //! Records of Parquet. Only the columns that the query names are read, a page of each at a time.
 
+mod pages;
+
 use std::io::{BufRead, Read};
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,11 +9,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parquet::basic::{LogicalType, TimeUnit};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::ColumnChunkMetaData;
-use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
+use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaDataReader};
+use parquet::file::reader::{ChunkReader, Length, RowGroupReader};
 use parquet::record::{Field, Row};
 use parquet::schema::types::Type;
 
+use self::pages::{Group, MAX_ROW_GROUP};
 use super::eval::Tree;
 use super::sql::Projection;
 use super::value::Value;
@@ -19,7 +22,6 @@ use super::{Run, Source};
 use crate::model::time::Timestamp;
 use crate::model::{Code, Result, S3Error};
 
-const MAX_ROW_GROUP: i64 = 512 << 20;
 /// Items of lists, beyond the first of each, in the columns that are read of one row group.
 const MAX_REPEATS: i64 = 4 << 20;
 /// The most that is read in one piece: the footer, or a page.
@@ -72,6 +74,11 @@ impl From<ParquetError> for S3Error {
 }
 
 /// The reader gives a time in nanoseconds as a bare number.
+fn is_in_nanoseconds(field: &Type) -> bool {
+    let kind = field.get_basic_info().logical_type_ref();
+    matches!(kind, Some(LogicalType::Timestamp(time)) if time.unit == TimeUnit::NANOS)
+}
+
 fn record_of(row: &Row, in_nanoseconds: &[bool]) -> Value<'static> {
     let column = |((name, field), is_time): ((&String, &Field), &bool)| match field {
         Field::Long(count) if *is_time => {
@@ -123,11 +130,12 @@ pub fn read(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> Res
 }
 
 fn read_groups(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> Result<()> {
-    let (file, query) = (SerializedFileReader::new(Chunks(source))?, run.query);
+    let (file, query) = (Arc::new(Chunks(source)), run.query);
+    let footer = ParquetMetaDataReader::new().parse_and_finish(&*file)?;
     if query.root.iter().any(|step| !matches!(step, super::eval::Step::Each)) {
         return Err(Code::UnsupportedSqlOperation.with("A path in FROM needs JSON."));
     }
-    let schema = file.metadata().file_metadata().schema();
+    let schema = footer.file_metadata().schema();
     let is_named = |field: &&Arc<Type>| {
         matches!(query.projection, Projection::All)
             || query.columns.iter().any(|name| name.matches(field.name()) || name.position().is_some())
@@ -142,22 +150,23 @@ fn read_groups(source: Arc<dyn Source>, scan: Range<u64>, run: &mut Run<'_>) -> 
             .iter()
             .any(|field| column.column_path().parts().first().is_some_and(|name| name == field.name()))
     };
-    let in_nanoseconds: Vec<bool> = projection.get_fields().iter().map(|field| matches!(field.get_basic_info().logical_type_ref(), Some(LogicalType::Timestamp(time)) if time.unit == TimeUnit::NANOS)).collect();
+    let in_nanoseconds: Vec<bool> =
+        projection.get_fields().iter().map(|field| is_in_nanoseconds(field)).collect();
     let mut processed = 0u64;
-    for (at, group) in file.metadata().row_groups().iter().enumerate() {
+    for group in footer.row_groups() {
         let repeats = group.columns().iter().filter(|column| is_read(column)).fold(0i64, |sum, column| {
             sum.saturating_add(column.num_values().saturating_sub(group.num_rows()).max(0))
         });
         if !scan.contains(&group.columns().first().map_or(0, |column| column.byte_range().0)) {
             continue;
-        } else if group.total_byte_size() > MAX_ROW_GROUP
+        } else if group.total_byte_size() > MAX_ROW_GROUP as i64
             || group.num_rows() > i32::MAX.into()
             || repeats > MAX_REPEATS
         {
             return Err(Code::OverMaxParquetBlockSize.into());
         }
         processed += group.total_byte_size().max(0) as u64;
-        let reader = file.get_row_group(at)?;
+        let reader = Group::new(file.clone(), group);
         for row in reader.get_row_iter(Some(projection.clone()))? {
             if run.take(&Tree(&record_of(&row?, &in_nanoseconds), &query.columns), processed)?.is_break() {
                 return Ok(());
