@@ -12,6 +12,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::HeaderMap;
 use parking_lot::Mutex;
+use pingora_core::ErrorType;
 use pingora_core::connectors::ConnectorOptions;
 use pingora_core::connectors::http::v1::Connector;
 use pingora_core::protocols::Stream;
@@ -76,7 +77,7 @@ impl Transport {
     }
 
     /// Runs one step of an exchange within the deadline. pingora's messages can quote a head, so only their type
-    /// is kept.
+    /// is kept, except for those of TLS, which come before any head.
     fn step<T>(
         &self,
         what: &str,
@@ -84,14 +85,11 @@ impl Transport {
     ) -> impl Future<Output = Result<T>> {
         tokio::time::timeout(self.timeout, step).map(move |outcome| match outcome {
             Ok(done) => done.map_err(|error| {
-                // Other causes can quote what was sent.
-                let kind = error.etype();
-                let is_tls = matches!(
-                    kind,
-                    pingora_core::ErrorType::TLSHandshakeFailure | pingora_core::ErrorType::InvalidCert
-                );
-                let reason = if is_tls { format!(": {}", error.root_cause()) } else { String::new() };
-                bad_gateway(format_args!("{what} the upstream: {}{reason}", kind.as_str()))
+                let cause = match error.etype() {
+                    ErrorType::TLSHandshakeFailure | ErrorType::InvalidCert => error.to_string(),
+                    other => other.as_str().to_owned(),
+                };
+                bad_gateway(format_args!("{what} the upstream: {}", cause.trim()))
             }),
             Err(_) => {
                 Err(Code::GatewayTimeout.error().because(format_args!("{what} the upstream: timed out")))

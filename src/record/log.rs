@@ -34,8 +34,9 @@ pub fn start() -> io::Result<()> {
             LogLevel::Warn => Level::WARN,
             LogLevel::Info => Level::INFO,
         };
-        *event.level() <= least
-            && ["bucketgate", "pingora_core::services"].iter().any(|own| event.target().starts_with(own))
+        let is_listeners_fault =
+            event.target().starts_with("pingora_core::services") && *event.level() <= Level::WARN;
+        *event.level() <= least && (event.target().starts_with("bucketgate") || is_listeners_fault)
     });
     let lines =
         tracing_subscriber::fmt::layer().json().flatten_event(true).with_target(false).with_writer(|| Sink);
