@@ -252,6 +252,8 @@ async fn copy(
     let scheme =
         said.encryption.as_ref().map(|how| match (&how.scheme, &rule.destination.encryption_configuration) {
             (Scheme::Kms(_), Some(key)) => Scheme::Kms(key.id.clone()),
+            // An upstream's name for its key means nothing elsewhere.
+            (Scheme::Kms(_), None) if how.wrapped.is_empty() => Scheme::Kms(String::new()),
             (scheme, _) => scheme.clone(),
         });
     let attributes = Attributes {

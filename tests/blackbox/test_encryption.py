@@ -487,14 +487,24 @@ def test_an_upstream_does_the_encrypting_and_a_customer_key_passes_the_cache_by(
     for name, asked in SCHEMES.items():
         s3.put_object(Bucket="edge", Key=name, Body=DATA, **asked)
         got = s3.get_object(Bucket="edge", Key=name, **key_in(asked))
-        assert (got["Body"].read(), scheme_of(got)[::2]) == (DATA, scheme_of(asked)[::2])
+        assert (got["Body"].read(), scheme_of(got)) == (DATA, scheme_of(asked))
+    s3.put_object_acl(Bucket="edge", Key="kms", ACL="public-read")
+    assert site.client().head_object(Bucket=bucket, Key="kms")["SSEKMSKeyId"] == "payroll"
+    s3.put_object(Bucket="edge", Key="kms", **kms("arn:aws:kms:us-east-1:999999999999:key/payroll"))
+    assert s3.head_object(Bucket="edge", Key="kms")["SSEKMSKeyId"] == "payroll"
+    with s3_error(400, "KMS.NotFoundException"):
+        s3.put_object(Bucket="edge", Key="kms", **kms("unknown"))
     upload = Upload(s3, "edge", **customer(OURS))
+    with s3_error(400, "InvalidArgument"):
+        s3.upload_part(**upload.address, PartNumber=1, Body=secret, **customer(THEIRS))
     part = s3.upload_part(**upload.address, PartNumber=1, Body=secret, **customer(OURS))
     upload.complete([{"PartNumber": 1, "ETag": part["ETag"]}], **customer(OURS))
     source = {"CopySource": "edge/k"} | customer(OURS, "CopySource")
     s3.copy_object(Bucket="edge", Key="copy", **source, **customer(THEIRS))
     for name, right, wrong in ("k", OURS, THEIRS), ("copy", THEIRS, OURS):
         assert read(s3, "edge", name, **customer(right)) == secret
+        with s3_error(400, "InvalidPart"):
+            s3.get_object(Bucket="edge", Key=name, PartNumber=2, **customer(right))
         for given in {}, customer(wrong):
             for call in s3.get_object, s3.head_object:
                 with s3_error(400):

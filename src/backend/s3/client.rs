@@ -17,7 +17,7 @@ use super::credentials::Credentials;
 use crate::config::S3Settings;
 use crate::model::sigv4;
 use crate::model::xml::Xml;
-use crate::model::{Code, Result, S3Error, stream, uri};
+use crate::model::{Code, Result, S3Error, encryption, stream, uri};
 use crate::outbound::{Exchange, Reply, Transport, bad_gateway};
 
 /// Room for a page of 1,000 keys at their longest, percent-encoded.
@@ -25,7 +25,7 @@ const MAX_DOCUMENT: usize = 8 << 20;
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 
 /// Errors that are about the client's request. Any other is between us and the upstream.
-const PASSED_ON: [Code; 28] = [
+const PASSED_ON: [Code; 29] = [
     Code::BadDigest,
     Code::BucketAlreadyExists,
     Code::BucketAlreadyOwnedByYou,
@@ -45,6 +45,7 @@ const PASSED_ON: [Code; 28] = [
     Code::InvalidStorageClass,
     Code::InvalidTag,
     Code::KeyTooLongError,
+    Code::KmsNotFound,
     Code::MetadataTooLarge,
     Code::NoSuchBucket,
     Code::NoSuchKey,
@@ -103,6 +104,18 @@ impl Request {
         self.header("content-type", "application/xml");
         self.header("content-md5", &BASE64_STANDARD.encode(Md5::digest(&self.body)));
         self
+    }
+
+    /// Like [`succeeded`]. A customer's key is the one argument of a client's that only the upstream can check.
+    pub async fn outcome(&self, reply: Reply) -> Result<Reply> {
+        let blames_key = reply.status == 400
+            && self.headers.iter().any(|(name, _)| name.as_str().starts_with(encryption::CUSTOMER_PREFIX));
+        succeeded(reply).await.map_err(|error| match error.code() {
+            Code::BadGateway if blames_key => Code::InvalidArgument
+                .with("The storage behind this bucket refuses the customer key.")
+                .because(error.cause().unwrap_or_default()),
+            _ => error,
+        })
     }
 }
 
@@ -210,7 +223,7 @@ impl Client {
 
     /// Like [`Self::exchange`], but any answer other than success is an error.
     pub async fn send(&self, request: &Request) -> Result<Reply> {
-        succeeded(self.exchange(request).await?).await
+        request.outcome(self.exchange(request).await?).await
     }
 
     /// Sends a request whose answer is the document `root`.

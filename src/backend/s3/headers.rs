@@ -129,6 +129,13 @@ pub fn checksum(reply: &Reply) -> Option<Checksum> {
         .find_map(|algorithm| Checksum::parse(algorithm, reply.header(algorithm.header())?))
 }
 
+/// The KMS key's bare id, since its ARN would name the upstream's account.
+fn key_id(reply: &Reply) -> String {
+    let id = reply.header(encryption::KEY_ID_HEADER).unwrap_or_default();
+    let resource = id.strip_prefix("arn:").and_then(|arn| arn.rsplit(':').next());
+    resource.map_or(id, |resource| resource.strip_prefix("key/").unwrap_or(resource)).to_owned()
+}
+
 /// Describes the object, of `size` bytes, that an answer is about. Its tags are not in the answer.
 pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
     let modified = reply.header(LAST_MODIFIED).and_then(parse_http_date).unwrap_or_default();
@@ -150,8 +157,7 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
             }
             (_, Some(REPLICA)) => attributes.replication = Some(ReplicationStatus::Replica),
             (encryption::HEADER, _) => {
-                // The key's id would name the upstream's account.
-                let scheme = if value() == "AES256" { Scheme::Managed } else { Scheme::Kms(String::new()) };
+                let scheme = if value() == "AES256" { Scheme::Managed } else { Scheme::Kms(key_id(reply)) };
                 attributes.encryption = Some(Encryption::asked(scheme, None));
             }
             ("x-amz-server-side-encryption-customer-algorithm", _) => {

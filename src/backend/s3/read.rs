@@ -48,7 +48,8 @@ async fn ask(
     if reply.status == 400 && method == Method::HEAD && remote.version.is_none() {
         Box::pin(ask(client, remote, Method::GET, Extent::Range(ByteRange::Between(0, 0)), None)).await?;
     }
-    if matches!(reply.status, 400 | 403) && remote.customer_key.is_some() {
+    let no_such_part = matches!((extent, reply.status), (Extent::Part(_), 400 | 416));
+    if matches!(reply.status, 400 | 403) && remote.customer_key.is_some() && !no_such_part {
         return Err(Code::InvalidArgument.with("The customer key is not this object's."));
     }
     if headers::is_marker(&reply) {
@@ -64,7 +65,6 @@ async fn ask(
     }
     // Without the right to list, which a public bucket seldom gives, a missing key is a 403.
     let missing = reply.status == 404 || (reply.status == 403 && client.is_anonymous());
-    let no_such_part = matches!((extent, reply.status), (Extent::Part(_), 400 | 416));
     match succeeded(reply).await {
         Err(error) if missing && error.code() != Code::NoSuchBucket => Ok(None),
         Err(_) if no_such_part => Err(Code::InvalidRange.into()),

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::{Bytes, BytesMut};
 
-use super::client::{Client, Request, succeeded};
+use super::client::{Client, Request};
 use crate::model::checksum::Checksum;
 use crate::model::stream::ByteStream;
 use crate::model::upload::Upload;
@@ -86,14 +86,14 @@ pub async fn send(
         let chunk = buffer.split_to(buffer.len().min(CHUNK));
         if let Err(error) = write_chunk(&mut exchange, &chunk, trailer.is_some()).await {
             let refusal = exchange.early_reply().await.ok().filter(|reply| reply.status >= 300);
-            return succeeded(refusal.ok_or(error)?).await;
+            return request.outcome(refusal.ok_or(error)?).await;
         }
         ended = ended || gather(body, &mut buffer, CHUNK + 1).await?;
     }
     if trailer.is_some() {
         exchange.write(ending(&body.summary()?.2).as_bytes()).await?;
     }
-    succeeded(exchange.reply().await?).await
+    request.outcome(exchange.reply().await?).await
 }
 
 async fn write_chunk(exchange: &mut Exchange, chunk: &[u8], framed: bool) -> Result<()> {
