@@ -422,4 +422,13 @@ mod tests {
         assert!(bytes.len() <= 56);
         assert_eq!(describe(b"k", stamp, decode(&bytes)), info);
     }
+
+    #[test]
+    fn a_foreign_entity_tag_reads_as_one_that_a_header_can_carry() {
+        let stamp = Stamp { size: 5, seconds: 0, nanoseconds: 0 };
+        for tag in ["\r\"\rab", "\" ab\"", "a\r\nb\0"] {
+            let record = Record { stamp, fields: vec![Field::ETag(tag.into())] };
+            assert_eq!(record.into_info().etag.quoted(), "\"ab\"");
+        }
+    }
 }

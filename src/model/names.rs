@@ -104,13 +104,15 @@ reads_as_str!(BucketName, ObjectKey);
 pub struct ETag(Box<str>);
 
 impl ETag {
-    /// Takes a tag with or without its quotes.
+    /// Takes a tag with or without its quotes. A foreign one may have characters that no header can carry.
     pub fn new(tag: &str) -> Self {
-        Self(["\"", tag.trim().trim_matches('"'), "\""].concat().into())
+        let tag = tag.replace(char::is_control, "");
+        Self(["\"", tag.trim_matches(|c: char| c == '"' || c.is_whitespace()), "\""].concat().into())
     }
 
     pub fn from_md5(digest: &[u8; 16]) -> Self {
-        Self::new(std::str::from_utf8(&super::checksum::to_hex::<32>(digest)).unwrap_or_default())
+        let hex = super::checksum::to_hex::<32>(digest);
+        Self(["\"", std::str::from_utf8(&hex).unwrap_or_default(), "\""].concat().into())
     }
 
     /// The multipart shape, `"hex-count"`.
