@@ -1,10 +1,12 @@
 //! Requests that the gateway itself makes, to an upstream or to a target of events.
 
+mod exchange;
 mod keys;
 mod transport;
 
+pub use self::exchange::{Exchange, Reply};
 pub use self::keys::Keys;
-pub use self::transport::{Exchange, Reply, Transport, bad_gateway};
+pub use self::transport::{Transport, bad_gateway};
 
 /// What all TLS here is built on.
 #[expect(

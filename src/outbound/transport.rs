@@ -1,28 +1,27 @@
-//! Connections to another server: names, the pool, deadlines, and answers as streams.
+//! Connections to another server: names, the pool and deadlines.
 
 use std::collections::VecDeque;
+use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use async_trait::async_trait;
-use bytes::Bytes;
+use bytes::BytesMut;
 use futures_util::FutureExt;
-use http::HeaderMap;
+use futures_util::future::poll_immediate;
 use parking_lot::Mutex;
 use pingora_core::ErrorType;
-use pingora_core::connectors::ConnectorOptions;
-use pingora_core::connectors::http::v1::Connector;
+use pingora_core::connectors::{ConnectorOptions, TransportConnector};
 use pingora_core::protocols::Stream;
-use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::RequestHeader;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::Exchange;
 use crate::config::Endpoint;
-use crate::model::stream::ByteStream;
 use crate::model::{Code, Result, S3Error};
 
 const POOLED: usize = 256;
@@ -43,7 +42,7 @@ struct Idle {
 }
 
 pub struct Transport {
-    connector: Connector,
+    connector: TransportConnector,
     tls: bool,
     port: u16,
     timeout: Duration,
@@ -66,7 +65,7 @@ impl Transport {
             options.ca_file = Some(file.to_string_lossy().into());
         }
         Ok(Arc::new(Self {
-            connector: Connector::new(Some(options)),
+            connector: TransportConnector::new(Some(options)),
             tls: endpoint.tls,
             port: endpoint.port,
             timeout,
@@ -76,25 +75,16 @@ impl Transport {
         }))
     }
 
-    /// Runs one step of an exchange within the deadline. pingora's messages can quote a head, so only their type
-    /// is kept, except for those of TLS, which come before any head.
-    fn step<T>(
-        &self,
-        what: &str,
-        step: impl Future<Output = pingora_core::Result<T>>,
-    ) -> impl Future<Output = Result<T>> {
-        tokio::time::timeout(self.timeout, step).map(move |outcome| match outcome {
-            Ok(done) => done.map_err(|error| {
-                let cause = match error.etype() {
-                    ErrorType::TLSHandshakeFailure | ErrorType::InvalidCert => error.to_string(),
-                    other => other.as_str().to_owned(),
-                };
-                bad_gateway(format_args!("{what} the upstream: {}", cause.trim()))
-            }),
-            Err(_) => {
-                Err(Code::GatewayTimeout.error().because(format_args!("{what} the upstream: timed out")))
-            }
-        })
+    /// Runs one step of an exchange within the deadline. One that need not wait costs no timer.
+    async fn step<T>(&self, what: &str, step: impl Future<Output = io::Result<T>>) -> Result<T> {
+        let mut step = pin!(step);
+        let done = match poll_immediate(&mut step).await {
+            Some(done) => done,
+            None => tokio::time::timeout(self.timeout, step).await.map_err(|_| {
+                Code::GatewayTimeout.error().because(format_args!("{what} the upstream: timed out"))
+            })?,
+        };
+        done.map_err(|error| bad_gateway(format_args!("{what} the upstream: {error}")))
     }
 
     async fn peers(&self, name: &str) -> Result<Arc<[Arc<HttpPeer>]>> {
@@ -141,21 +131,27 @@ impl Transport {
 
     /// Sends a head to the host `name`.
     pub async fn begin(self: &Arc<Self>, name: &str, head: RequestHeader) -> Result<Exchange> {
-        let (peer, mut session) = match self.reuse(name) {
-            Some(idle) => (idle.peer, Box::new(HttpSession::new(idle.stream))),
+        let (peer, stream) = match self.reuse(name) {
+            Some(idle) => (idle.peer, idle.stream),
             None => Box::pin(self.connect(name)).await?,
         };
-        self.step("writing to", session.write_request_header(Box::new(head))).await?;
-        Ok(Exchange { transport: self.clone(), peer, session })
+        Exchange::begin(Connection { transport: self.clone(), peer, stream }, head).await
     }
 
-    async fn connect(&self, name: &str) -> Result<(Arc<HttpPeer>, Box<HttpSession>)> {
+    async fn connect(&self, name: &str) -> Result<(Arc<HttpPeer>, Stream)> {
+        let cause = |error: Box<pingora_core::Error>| match error.etype() {
+            ErrorType::TLSHandshakeFailure | ErrorType::InvalidCert => {
+                io::Error::other(error.to_string().trim())
+            }
+            other => io::Error::other(other.as_str()),
+        };
         let peers = self.peers(name).await?;
         let mut failure = None;
         for _ in 0..peers.len().min(4) {
             let peer = &peers[self.turn.load(Ordering::Relaxed) % peers.len()];
-            match self.step("connecting to", self.connector.get_http_session(&**peer)).await {
-                Ok((session, _)) => return Ok((peer.clone(), Box::new(session))),
+            let connecting = self.connector.new_stream(&**peer).map(|made| made.map_err(cause));
+            match self.step("connecting to", connecting).await {
+                Ok(stream) => return Ok((peer.clone(), stream)),
                 Err(error) => failure = Some(error),
             }
             self.turn.fetch_add(1, Ordering::Relaxed);
@@ -165,79 +161,51 @@ impl Transport {
     }
 }
 
-/// A request whose head has gone. Dropped, it closes its connection, so the upstream sees a body cut short.
-pub struct Exchange {
+/// A connection in use. Dropped, it closes.
+pub(super) struct Connection {
     transport: Arc<Transport>,
     peer: Arc<HttpPeer>,
-    session: Box<HttpSession>,
+    stream: Stream,
 }
 
-impl Exchange {
+impl Connection {
     pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        if !bytes.is_empty() {
-            self.transport.step("writing to", self.session.write_body(bytes)).await?;
-        }
-        Ok(())
+        let write = async {
+            self.stream.write_all(bytes).await?;
+            self.stream.flush().await
+        };
+        self.transport.step("writing to", write).await
     }
 
-    /// Ends the request's body and reads the answer's head.
-    pub async fn reply(mut self) -> Result<Reply> {
-        self.transport.step("writing to", self.session.finish_body()).await?;
-        self.early_reply().await
+    /// Appends what has arrived, with room for at least `size` bytes. Gives 0 at the end.
+    pub async fn read(&mut self, buffer: &mut BytesMut, size: usize) -> Result<usize> {
+        buffer.reserve(size);
+        self.transport.step("reading from", self.stream.read_buf(buffer)).await
     }
 
-    /// Reads the answer of an upstream that did not wait for the whole body.
-    pub async fn early_reply(mut self) -> Result<Reply> {
-        const MAX_INTERIM: usize = 4;
-        for _ in 0..MAX_INTERIM {
-            self.transport.step("reading from", self.session.read_response()).await?;
-            match self.session.resp_header().filter(|head| !head.status.is_informational()) {
-                Some(head) => {
-                    let mut reply = Reply {
-                        status: head.status.as_u16(),
-                        headers: head.headers.clone(),
-                        exchange: Some(self),
-                    };
-                    reply.release_if_done().await;
-                    return Ok(reply);
+    /// Reads until `take` finds what it looks for in `buffer`, all within one deadline.
+    pub async fn read_until<T>(
+        &mut self,
+        buffer: &mut BytesMut,
+        size: usize,
+        mut take: impl FnMut(&mut BytesMut) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let read = async {
+            loop {
+                if let Some(taken) = take(buffer).transpose() {
+                    return Ok(taken);
                 }
-                None => continue,
+                buffer.reserve(size);
+                if self.stream.read_buf(buffer).await? == 0 {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
             }
-        }
-        Err(bad_gateway("the upstream sent only interim answers"))
-    }
-}
-
-pub struct Reply {
-    pub status: u16,
-    pub headers: HeaderMap,
-    /// `None` once the body has ended.
-    exchange: Option<Exchange>,
-}
-
-impl Reply {
-    pub fn header(&self, name: impl http::header::AsHeaderName) -> Option<&str> {
-        std::str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
+        };
+        self.transport.step("reading from", read).await?
     }
 
-    async fn release_if_done(&mut self) {
-        if let Some(Exchange { transport, peer, mut session }) =
-            self.exchange.take_if(|exchange| exchange.session.is_body_done())
-        {
-            session.respect_keepalive();
-            if let Some(stream) = Box::pin(session.reuse()).await {
-                transport.keep(peer, stream);
-            }
-        }
-    }
-}
-
-#[async_trait]
-impl ByteStream for Reply {
-    async fn next(&mut self) -> Result<Option<Bytes>> {
-        let Some(exchange) = &mut self.exchange else { return Ok(None) };
-        let bytes = exchange.transport.step("reading from", exchange.session.read_body_bytes()).await?;
-        self.release_if_done().await;
-        Ok(bytes)
+    /// Puts it back in the pool.
+    pub fn keep(self) {
+        self.transport.keep(self.peer, self.stream);
     }
 }

@@ -250,10 +250,62 @@ def test_a_silent_origin_is_a_504_and_one_that_stalls_ends_the_download(front, o
     assert_not_whole(edge.get(), DATA)
 
 
+OK, CHUNKED = b'HTTP/1.1 200 OK\r\nETag: "e"\r\n', b"Transfer-Encoding: Chunked\r\n\r\n"
+LISTING = b"<ListBucketResult><Contents><Key>framed</Key><Size>1</Size></Contents></ListBucketResult>"
+SIZED = OK + b"Content-Length: %d\r\n\r\n%s" % (len(LISTING), LISTING)
+
+
+def chunks(data, size=7):
+    pieces = [data[at : at + size] for at in range(0, len(data), size)]
+    return b"".join(b"%x;a=b\r\n%s\r\n" % (len(piece), piece) for piece in pieces) + b"0\r\n\r\n"
+
+
+FRAMINGS = {
+    "a length": (SIZED, True),
+    "interim answers": (
+        b"HTTP/1.1 103 Early Hints\r\nLink: x\r\n\r\nHTTP/1.1 100 Continue\r\n\r\n" + SIZED,
+        True,
+    ),
+    "chunks": (OK + CHUNKED + chunks(LISTING), True),
+    "trailers": (OK + CHUNKED + chunks(LISTING)[:-2] + b"a: b\r\nc: d\r\n\r\n", True),
+    "the end of the connection": (b"HTTP/1.0 200 OK\r\n\r\n" + LISTING, False),
+    "a second answer unasked": (SIZED + SIZED.replace(b"framed", b"forged"), True),
+}
+
+
+@parametrize("step", [1, 1 << 20], ids=["dripping", "at once"])
+@parametrize("kind", FRAMINGS)
+def test_an_answer_is_read_however_it_is_framed_and_leaves_nothing_for_the_next(front, origin, kind, step):
+    edge, (data, stays_open) = front(retries=0).start(), FRAMINGS[kind]
+    # A second answer that came after the next request would pass for that request's.
+    step = len(data) if "unasked" in kind else step
+
+    def framed(exchange):
+        for at in range(0, len(data), step):
+            exchange.send(data[at : at + step])
+        return stays_open
+
+    origin.script(framed, on="GET")
+    for _ in range(2):
+        assert b"<Key>framed</Key>" in edge.must(ALICE, "GET").body
+    origin.script(framed, times=0)
+    assert edge.get().body == DATA
+
+
 GARBAGE = {
     "not HTTP": (raw(b"\x00\xffSSH-2.0\r\n\r\n"), "GET /k"),
     "half a head": (raw(b"HTTP/1.1 200 OK\r\nContent-Le"), "GET /k"),
     "a wrong length": (raw(b"HTTP/1.1 200 OK\r\nContent-Length: many\r\n\r\n"), "GET /k"),
+    "two lengths": (raw(OK + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\nab"), "GET /k"),
+    "a signed length": (raw(OK + b"Content-Length: +2\r\n\r\nab"), "GET /k"),
+    "a length with chunking": (raw(OK + b"Content-Length: 2\r\n" + CHUNKED + chunks(LISTING)), "GET"),
+    "an unknown coding": (raw(OK + b"Transfer-Encoding: gzip, chunked\r\n\r\n" + chunks(LISTING)), "GET"),
+    "a chunk without a size": (raw(OK + CHUNKED + chunks(LISTING).replace(b"\r\n0\r\n", b"\r\n\r\n")), "GET"),
+    "an overlong chunk": (raw(OK + CHUNKED + b"%x\r\n%s \r\n0\r\n\r\n" % (len(LISTING), LISTING)), "GET"),
+    "no last chunk": (raw(OK + CHUNKED + chunks(LISTING)[:-5]), "GET"),
+    "endless trailers": (raw(OK + CHUNKED + chunks(LISTING)[:-2] + b"a: b\r\n" * 30_000 + b"\r\n"), "GET"),
+    "an endless head": (raw(OK + b"a: " + b"b" * 300_000 + b"\r\n\r\n" + LISTING), "GET"),
+    "only interim answers": (raw(b"HTTP/1.1 100 Continue\r\n\r\n" * 5 + OK + b"\r\n" + LISTING), "GET"),
     "a range not asked for": (answer(206, b"x", **{"content-range": "bytes 5-5/9", "etag": '"e"'}), "GET /k"),
     "a page for a listing": (answer(200, b"<html><body>Welcome</body></html>"), "GET"),
     "half a listing": (answer(200, b"<ListBucketResult><Contents><Key>k</Key>"), "GET"),

@@ -97,7 +97,7 @@ pub fn is_marker(reply: &Reply) -> bool {
 
 /// An upstream that ignores the headers has stored clear text, which the client must not take for encrypted.
 pub fn check_encrypted(reply: &Reply, asked: &Attributes) -> Result<()> {
-    let confirmed = reply.headers.keys().any(|name| name.as_str().starts_with(encryption::HEADER));
+    let confirmed = reply.headers().any(|(name, _)| name.starts_with(encryption::HEADER));
     if asked.encryption.is_some() && !confirmed {
         return Err(Code::NotImplemented.with(
             "The storage behind this bucket does not confirm encryption. What it has stored may be in clear.",
@@ -141,12 +141,11 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
     let modified = reply.header(LAST_MODIFIED).and_then(parse_http_date).unwrap_or_default();
     let mut info = ObjectInfo::new(size, modified, etag(reply)?, Attributes::default());
     let (attributes, mut tag_count) = (&mut info.attributes, 0);
-    for (name, value) in &reply.headers {
-        let value = || String::from_utf8_lossy(value.as_bytes()).into_owned();
-        match (name.as_str(), name.as_str().strip_prefix("x-amz-meta-")) {
+    for (name, value) in reply.headers() {
+        match (name, name.strip_prefix("x-amz-meta-")) {
             (_, Some(ACCESS)) => {
                 let access = BASE64_URL_SAFE_NO_PAD
-                    .decode(value())
+                    .decode(value)
                     .ok()
                     .and_then(|bytes| record::decode::<Access>(&bytes));
                 if let Some((_, owner, acl)) =
@@ -157,29 +156,29 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
             }
             (_, Some(REPLICA)) => attributes.replication = Some(ReplicationStatus::Replica),
             (encryption::HEADER, _) => {
-                let scheme = if value() == "AES256" { Scheme::Managed } else { Scheme::Kms(key_id(reply)) };
+                let scheme = if value == "AES256" { Scheme::Managed } else { Scheme::Kms(key_id(reply)) };
                 attributes.encryption = Some(Encryption::asked(scheme, None));
             }
             ("x-amz-server-side-encryption-customer-algorithm", _) => {
                 attributes.encryption = Some(Encryption::asked(Scheme::Customer, None))
             }
-            (_, Some(name)) => attributes.metadata.push((name.to_owned(), value())),
-            ("x-amz-storage-class", _) => attributes.storage_class = StorageClass::of_upstream(&value()),
-            ("x-amz-object-lock-legal-hold", _) => attributes.legal_hold = Switch::parse(&value()),
+            (_, Some(name)) => attributes.metadata.push((name.to_owned(), value.to_owned())),
+            ("x-amz-storage-class", _) => attributes.storage_class = StorageClass::of_upstream(value),
+            ("x-amz-object-lock-legal-hold", _) => attributes.legal_hold = Switch::parse(value),
             ("x-amz-object-lock-mode", _) => {
                 let end =
                     reply.header("x-amz-object-lock-retain-until-date").and_then(|date| date.parse().ok());
-                attributes.retention = RetentionMode::parse(&value())
+                attributes.retention = RetentionMode::parse(value)
                     .zip(end)
                     .map(|(mode, retain_until_date)| Retention { mode, retain_until_date });
             }
-            ("x-amz-tagging-count", _) => tag_count = value().parse().unwrap_or(0),
+            ("x-amz-tagging-count", _) => tag_count = value.parse().unwrap_or(0),
             (name, _) if name.starts_with("x-amz-checksum-") && reply.status == 200 => {
                 info.checksum = checksum(reply)
             }
-            (name, _) => {
-                attributes.headers.extend(StoredHeader::from_name(name).map(|header| (header, value())))
-            }
+            (name, _) => attributes
+                .headers
+                .extend(StoredHeader::from_name(name).map(|header| (header, value.to_owned()))),
         }
     }
     Ok(ObjectInfo { unread_tags: Some(tag_count), version: version(reply), ..info })
