@@ -28,7 +28,8 @@ struct Files {
     all: VecDeque<(u64, u64)>,
     /// The newest, while it is being written.
     open: Option<Arc<File>>,
-    unsynced: Vec<Arc<File>>,
+    /// With their numbers.
+    unsynced: Vec<(u64, Arc<File>)>,
     next: u64,
 }
 
@@ -143,8 +144,8 @@ impl Queue {
         (&*file).write_all(line)?;
         files.all.back_mut().into_iter().for_each(|(_, size)| *size += line.len() as u64);
         self.bytes.add(line.len() as i64);
-        if !files.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
-            files.unsynced.push(file.clone());
+        if !files.unsynced.last().is_some_and(|(_, last)| Arc::ptr_eq(last, &file)) {
+            files.unsynced.push((files.next - 1, file.clone()));
         }
         files.open = Some(file);
         Ok(())
@@ -153,12 +154,18 @@ impl Queue {
     /// Blocks.
     pub fn sync(&self) -> io::Result<()> {
         let unsynced = std::mem::take(&mut self.files.lock().unsynced);
-        unsynced.iter().try_for_each(|file| file.sync_data())?;
+        unsynced.iter().try_for_each(|(_, file)| file.sync_data())?;
         if unsynced.is_empty() { Ok(()) } else { File::open(&self.dir)?.sync_all() }
     }
 
-    /// The text of the oldest file, which is closed first. Blocks.
+    /// Like [`Self::oldest_unsynced`], for a reader that has no other way to keep the queue synced.
     pub fn oldest(&self) -> io::Result<String> {
+        let text = self.oldest_unsynced()?;
+        self.sync().map(|()| text)
+    }
+
+    /// The text of the oldest file, which is closed first. Blocks.
+    pub fn oldest_unsynced(&self) -> io::Result<String> {
         let oldest = {
             let mut files = self.files.lock();
             if files.all.len() == 1 {
@@ -166,16 +173,17 @@ impl Queue {
             }
             files.all.front().copied()
         };
-        self.sync()?;
         match oldest.map_or(Ok(Vec::new()), |(number, _)| fs::read(self.path(number))) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(String::new()),
-            read => Ok(String::from_utf8_lossy(&read?).into_owned()),
+            read => Ok(String::from_utf8(read?)
+                .unwrap_or_else(|torn| String::from_utf8_lossy(torn.as_bytes()).into_owned())),
         }
     }
 
     /// Gives whether a file that is no longer being written is next. Blocks.
     pub fn drop_oldest(&self) -> io::Result<bool> {
         let Some((number, size)) = self.files.lock().all.front().copied() else { return Ok(false) };
+        self.files.lock().unsynced.retain(|(unsynced, _)| *unsynced != number);
         fs::remove_file(self.path(number))
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
         self.bytes.sub(size as i64);
@@ -187,6 +195,8 @@ impl Queue {
 
 /// The whole lines in a file's text. One that a crash cut short was never acknowledged.
 pub fn lines(text: &str) -> Vec<&str> {
-    let whole = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+    let mut start = 0;
+    let whole = memchr::memchr_iter(b'\n', text.as_bytes())
+        .map(|end| &text[std::mem::replace(&mut start, end + 1)..end]);
     whole.filter(|line| line.starts_with('{') && line.ends_with('}')).collect()
 }

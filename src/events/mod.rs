@@ -19,8 +19,10 @@ use crate::model::{Result, S3Error};
 use crate::queue::{self, Queue};
 use crate::record::metrics;
 
-/// How long events gather before they are synced and sent.
+/// How long events gather before they are sent.
 const GATHER: Duration = Duration::from_millis(100);
+/// How often those that still wait are synced. Most have been delivered by then, and never reach the disk.
+const SYNC: Duration = Duration::from_millis(900);
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 /// How often the queues of gateways that have ended are looked for.
@@ -65,7 +67,24 @@ impl Events {
 
     /// Starts delivering, until these targets are dropped.
     pub fn start(&self) {
-        self.0.values().for_each(|target| drop(tokio::spawn(deliver_forever(Arc::downgrade(target)))));
+        for target in self.0.values() {
+            tokio::spawn(deliver_forever(Arc::downgrade(target)));
+            tokio::spawn(sync_forever(Arc::downgrade(target)));
+        }
+    }
+}
+
+async fn sync_forever(target: Weak<Target>) {
+    while let Some(target) = target.upgrade() {
+        let next = tokio::time::Instant::now() + SYNC;
+        let (queue, name) = (target.queue.clone(), target.config.name.clone());
+        drop(target);
+        if !queue.is_empty()
+            && let Ok(Err(cause)) = tokio::task::spawn_blocking(move || queue.sync()).await
+        {
+            tracing::warn!(target = name, %cause, "cannot sync the queue of events");
+        }
+        tokio::time::sleep_until(next).await;
     }
 }
 
@@ -93,14 +112,8 @@ async fn deliver_forever(target: Weak<Target>) {
                 backoff.mul_f32(0.5 + fastrand::f32() / 2.0)
             }
         };
-        let queue = target.queue.clone();
         drop(target);
-        let end = tokio::time::Instant::now() + pause;
-        // Events that wait out a backoff are still synced within a second.
-        while tokio::time::timeout_at(end, tokio::time::sleep(Duration::from_secs(1))).await.is_ok() {
-            let queue = queue.clone();
-            let _ = tokio::task::spawn_blocking(move || queue.sync()).await;
-        }
+        tokio::time::sleep(pause).await;
     }
 }
 
@@ -111,7 +124,8 @@ async fn deliver_oldest(target: &Target) -> Result<bool> {
         return Ok(false);
     }
     let queue = target.queue.clone();
-    let text = tokio::task::spawn_blocking(move || queue.oldest()).await.map_err(S3Error::internal)??;
+    let text =
+        tokio::task::spawn_blocking(move || queue.oldest_unsynced()).await.map_err(S3Error::internal)??;
     let lines = queue::lines(&text);
     let mut sink = target.sink.lock().await;
     while let rest @ [_, ..] = lines.get(*progress..).unwrap_or_default() {

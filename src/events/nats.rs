@@ -68,10 +68,14 @@ impl Nats {
             None => self.connect().await?,
         };
         let reply_to = if self.target.jetstream { format!(" {}", self.inbox) } else { String::new() };
-        let commands = batch.iter().map(|message| {
-            format!("PUB {}{reply_to} {}\r\n{message}\r\n", self.target.subject, message.len())
-        });
-        connection.write_all(commands.chain(["PING\r\n".to_owned()]).collect::<String>().as_bytes()).await?;
+        let start = format!("PUB {}{reply_to} ", self.target.subject);
+        let mut commands =
+            String::with_capacity(batch.iter().map(|message| start.len() + message.len() + 32).sum());
+        for message in batch {
+            commands.extend([&start, itoa::Buffer::new().format(message.len()), "\r\n", message, "\r\n"]);
+        }
+        commands.push_str("PING\r\n");
+        connection.write_all(commands.as_bytes()).await?;
         let mut awaited = 1 + if self.target.jetstream { batch.len() } else { 0 };
         while awaited > 0 {
             let line = read_line(&mut connection).await?;

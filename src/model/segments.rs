@@ -124,6 +124,10 @@ impl Segments {
     }
 }
 
+fn damaged() -> S3Error {
+    S3Error::internal("the object's ciphertext is damaged or cut short")
+}
+
 pub struct Decryptor {
     source: Box<dyn ByteStream>,
     unread: Bytes,
@@ -136,22 +140,24 @@ impl Decryptor {
         Self { source, unread: Bytes::new(), cipher: key.cipher(), segments }
     }
 
-    /// Decrypts the next segment in `clear`, and gives the part of that which is wanted.
-    async fn decrypt(&mut self, clear: &mut BytesMut) -> Result<Range<usize>> {
-        let damaged = || S3Error::internal("the object's ciphertext is damaged or cut short");
+    /// The stored size of the next segment.
+    fn next_size(&self) -> Result<usize> {
+        let (_, size) = self.segments.parts.last().ok_or_else(damaged)?;
+        Ok(((size - self.segments.index * SEGMENT).min(SEGMENT) + OVERHEAD) as usize)
+    }
+
+    /// Decrypts the segment that starts at `from` and ends with `buffer`, and moves its bytes to the buffer's start.
+    /// Gives the part of them that is wanted.
+    fn open(&mut self, buffer: &mut [u8], from: usize) -> Result<Range<usize>> {
         let Segments { parts, index, skip, left } = &mut self.segments;
         let (part, size) = *parts.last().ok_or_else(damaged)?;
         let length = (size - *index * SEGMENT).min(SEGMENT);
         let is_last = *index * SEGMENT + length == size;
-        clear.reserve((length + OVERHEAD) as usize);
-        if !gather(&mut *self.source, &mut self.unread, clear, (length + OVERHEAD) as usize).await? {
-            return Err(damaged());
-        }
-        let (nonce, sealed) = clear.split_first_chunk_mut().ok_or_else(damaged)?;
+        let nonce = Nonce::assume_unique_for_key(*buffer[from..].first_chunk().ok_or_else(damaged)?);
         self.cipher
-            .open_in_place(Nonce::assume_unique_for_key(*nonce), position(part, *index, is_last), sealed)
+            .open_within(nonce, position(part, *index, is_last), buffer, from + NONCE_LEN..)
             .map_err(|_| damaged())?;
-        let (start, taken) = (NONCE_LEN + *skip as usize, (length - *skip).min(*left));
+        let (start, taken) = (*skip as usize, (length - *skip).min(*left));
         (*index, *skip, *left) = (if is_last { 0 } else { *index + 1 }, 0, *left - taken);
         parts.truncate(parts.len() - usize::from(is_last));
         Ok(start..start + taken as usize)
@@ -160,12 +166,32 @@ impl Decryptor {
 
 #[async_trait]
 impl ByteStream for Decryptor {
+    /// The segments that one read holds whole are decrypted where they lie, and leave together.
     async fn next(&mut self) -> Result<Option<Bytes>> {
         if self.segments.left == 0 {
             return Ok(None);
         }
-        let mut clear = BytesMut::new();
-        let range = self.decrypt(&mut clear).await?;
-        Ok(Some(clear.freeze().slice(range)))
+        let mut end = self.next_size()?;
+        let mut buffer = if self.unread.len() >= end {
+            BytesMut::from(std::mem::take(&mut self.unread))
+        } else {
+            let mut segment = BytesMut::with_capacity(end);
+            if !gather(&mut *self.source, &mut self.unread, &mut segment, end).await? {
+                return Err(damaged());
+            }
+            segment
+        };
+        let mut clear = self.open(&mut buffer[..end], 0)?;
+        while self.segments.left > 0
+            && let next = end + self.next_size()?
+            && next <= buffer.len()
+        {
+            clear.end += self.open(&mut buffer[clear.end..next], end - clear.end)?.len();
+            end = next;
+        }
+        if end < buffer.len() {
+            self.unread = buffer.split_off(end).freeze();
+        }
+        Ok(Some(buffer.freeze().slice(clear)))
     }
 }

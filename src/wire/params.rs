@@ -225,9 +225,9 @@ pub fn upload_claims(head: &Head<'_>, chunked: bool) -> Result<Claims> {
 pub fn read_conditions(head: &Head<'_>, prefix: &str) -> ReadConditions {
     let mut conditions = ReadConditions::default();
     for name in head.headers.keys() {
-        let Some(rest) = name.as_str().strip_prefix(prefix).and_then(|name| name.strip_prefix("if-")) else {
-            continue;
-        };
+        let name_after =
+            if prefix.is_empty() { Some(name.as_str()) } else { name.as_str().strip_prefix(prefix) };
+        let Some(rest) = name_after.and_then(|name| name.strip_prefix("if-")) else { continue };
         let value = head.header(name).unwrap_or_default();
         match rest {
             "match" => conditions.if_match = Some(TagList(value.to_owned())),

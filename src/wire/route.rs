@@ -29,8 +29,10 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
             return Err(S3Error::not_implemented(format_args!("The subresource \"{name}\"")));
         }
     }
-    let mut rows =
-        TABLE.iter().filter(|row| row.target == target && row.subresource == subresource).peekable();
+    let mut rows = TABLE
+        .iter()
+        .filter(|row| row.target == target && row.subresource.bytes().eq(subresource.bytes()))
+        .peekable();
     if (subresource, target) == ("torrent", Target::Bucket) {
         return Err(Code::RequestTorrentOfBucketError.into());
     } else if rows.peek().is_none() {
