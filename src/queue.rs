@@ -7,12 +7,13 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 
+use crate::model::turn::give_way;
 use crate::private_file::{create_private_dir, open_private};
 use crate::record::metrics;
 
@@ -33,11 +34,28 @@ struct Files {
     next: u64,
 }
 
+/// Lines that go into the file with one write, and how that went.
+#[derive(Default)]
+struct Batch {
+    lines: Mutex<Vec<u8>>,
+    written: OnceLock<Result<(), Arc<io::Error>>>,
+}
+
+static OPEN: Mutex<Vec<Weak<Queue>>> = Mutex::new(Vec::new());
+
+/// For a gateway that is about to end. Blocks.
+pub fn sync_all() -> io::Result<()> {
+    let queues: Vec<_> = OPEN.lock().iter().filter_map(Weak::upgrade).collect();
+    let outcomes: Vec<_> = queues.iter().map(|queue| queue.sync()).collect();
+    outcomes.into_iter().collect()
+}
+
 pub struct Queue {
     dir: PathBuf,
     /// Keeps the directory ours.
     _claim: File,
     files: Mutex<Files>,
+    gathering: Mutex<Option<Arc<Batch>>>,
     capacity: AtomicU64,
     bytes: IntGauge,
     /// Held while delivering: how many lines of the oldest file have gone.
@@ -54,6 +72,20 @@ fn list(dir: &Path) -> io::Result<Vec<(u64, u64)>> {
     Ok(all)
 }
 
+fn file_in(dir: &Path, number: u64) -> PathBuf {
+    dir.join(format!("{number:016}{SUFFIX}"))
+}
+
+/// Lists what another gateway left, and syncs it, since that one may have been killed.
+fn inherit(dir: &Path) -> io::Result<Vec<(u64, u64)>> {
+    let all = list(dir)?;
+    all.iter().try_for_each(|(number, _)| File::open(file_in(dir, *number))?.sync_data())?;
+    if !all.is_empty() {
+        File::open(dir)?.sync_all()?;
+    }
+    Ok(all)
+}
+
 impl Queue {
     /// Takes the first numbered directory in `parent` that no other gateway holds, with what was left in it.
     pub fn open(parent: &Path, label: &str) -> io::Result<Arc<Self>> {
@@ -64,7 +96,7 @@ impl Queue {
             if let Err(fs::TryLockError::WouldBlock) = claim.try_lock() {
                 continue;
             }
-            let all = list(&dir)?;
+            let all = inherit(&dir)?;
             let bytes = metrics().queued_events.with_label_values(&[label]);
             bytes.add(all.iter().map(|(_, size)| *size as i64).sum());
             let files = Files {
@@ -72,14 +104,19 @@ impl Queue {
                 all: all.into(),
                 ..Files::default()
             };
-            return Ok(Arc::new(Self {
+            let queue = Arc::new(Self {
+                gathering: None.into(),
                 dir,
                 _claim: claim,
                 files: files.into(),
                 capacity: AtomicU64::new(0),
                 bytes,
                 delivering: 0.into(),
-            }));
+            });
+            let mut open = OPEN.lock();
+            open.retain(|other| other.strong_count() > 0);
+            open.push(Arc::downgrade(&queue));
+            return Ok(queue);
         }
         Err(io::Error::other("every queue here is in use"))
     }
@@ -95,13 +132,14 @@ impl Queue {
             if claim.try_lock().is_err() {
                 continue;
             }
-            for (number, size) in list(&dir)? {
+            for (number, size) in inherit(&dir)? {
                 let files = &mut *self.files.lock();
-                fs::rename(dir.join(format!("{number:016}{SUFFIX}")), self.path(files.next))?;
+                fs::rename(file_in(&dir, number), self.path(files.next))?;
                 files.all.push_back((files.next, size));
                 (files.next, files.open) = (files.next + 1, None);
                 self.bytes.add(size as i64);
             }
+            File::open(&self.dir)?.sync_all()?;
         }
         Ok(())
     }
@@ -120,7 +158,7 @@ impl Queue {
     }
 
     fn path(&self, number: u64) -> PathBuf {
-        self.dir.join(format!("{number:016}{SUFFIX}"))
+        file_in(&self.dir, number)
     }
 
     /// `line` ends in its newline.
@@ -151,11 +189,39 @@ impl Queue {
         Ok(())
     }
 
-    /// Blocks.
+    /// Like [`Self::push`], but shares its write with the other requests that are ready.
+    pub async fn push_with_others(&self, line: &[u8]) -> io::Result<()> {
+        let batch = {
+            let mut gathering = self.gathering.lock();
+            let batch = gathering.get_or_insert_default();
+            batch.lines.lock().extend_from_slice(line);
+            batch.clone()
+        };
+        give_way().await;
+        // Once it is out of `gathering`, nobody adds to it.
+        self.gathering.lock().take_if(|open| Arc::ptr_eq(open, &batch));
+        let written = batch.written.get_or_init(|| self.push(&batch.lines.lock()).map_err(Arc::new));
+        written.clone().map_err(|error| {
+            error
+                .raw_os_error()
+                .map_or_else(|| io::Error::new(error.kind(), error.clone()), io::Error::from_raw_os_error)
+        })
+    }
+
+    /// Blocks. What fails is tried again by the next call.
     pub fn sync(&self) -> io::Result<()> {
-        let unsynced = std::mem::take(&mut self.files.lock().unsynced);
-        unsynced.iter().try_for_each(|(_, file)| file.sync_data())?;
-        if unsynced.is_empty() { Ok(()) } else { File::open(&self.dir)?.sync_all() }
+        let mut unsynced = std::mem::take(&mut self.files.lock().unsynced);
+        if unsynced.is_empty() {
+            return Ok(());
+        }
+        let synced = unsynced.iter().try_for_each(|(_, file)| file.sync_data());
+        synced.and_then(|()| File::open(&self.dir)?.sync_all()).inspect_err(|_| {
+            let files = &mut *self.files.lock();
+            unsynced.append(&mut files.unsynced);
+            unsynced.dedup_by_key(|(number, _)| *number);
+            unsynced.retain(|(number, _)| files.all.iter().any(|(kept, _)| kept == number));
+            files.unsynced = unsynced;
+        })
     }
 
     /// Like [`Self::oldest_unsynced`], for a reader that has no other way to keep the queue synced.

@@ -2,8 +2,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::model::checksum::to_hex;
 use crate::model::object::ObjectInfo;
-use crate::model::provenance::{Provenance, RequestId};
+use crate::model::provenance::{Provenance, RequestId, address_text};
 use crate::model::settings::notification::Event;
 use crate::model::time::{Timestamp, iso_date};
 use crate::model::{Result, S3Error, uri};
@@ -51,10 +52,7 @@ impl Occurrence<'_> {
             (None, Some(_)) => "Anonymous".to_owned(),
             (_, None) => "s3.amazonaws.com".to_owned(),
         };
-        let address = self
-            .provenance
-            .client
-            .map_or_else(|| "s3.amazonaws.com".to_owned(), |address| address.to_string());
+        let address = self.provenance.client.map_or_else(|| "s3.amazonaws.com".to_owned(), address_text);
         let id = self.provenance.id.unwrap_or_else(RequestId::next);
         line.0.extend_from_slice(RECORDS.0.as_bytes());
         line.put(r#"{"eventVersion":"2.1","eventSource":"aws:s3","awsRegion":"#, self.region)?
@@ -73,7 +71,9 @@ impl Occurrence<'_> {
             line.put(r#","size":"#, info.size)?.put(r#","eTag":"#, info.etag.bare())?;
         }
         self.version.iter().try_for_each(|version| line.put(r#","versionId":"#, version).map(drop))?;
-        line.put(r#","sequencer":"#, format!("{:018X}", sequence(now)))?;
+        let mut sequencer = to_hex::<18>(&u128::from(sequence(now)).to_be_bytes()[7..]);
+        sequencer.make_ascii_uppercase();
+        line.put(r#","sequencer":"#, std::str::from_utf8(&sequencer).unwrap_or_default())?;
         line.0.extend(["}}}", RECORDS.1, "\n"].concat().bytes());
         Ok(line.0)
     }

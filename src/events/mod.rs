@@ -69,22 +69,21 @@ impl Events {
     pub fn start(&self) {
         for target in self.0.values() {
             tokio::spawn(deliver_forever(Arc::downgrade(target)));
-            tokio::spawn(sync_forever(Arc::downgrade(target)));
+            tokio::spawn(sync_forever(target.queue.clone(), Arc::downgrade(target)));
         }
     }
 }
 
-async fn sync_forever(target: Weak<Target>) {
-    while let Some(target) = target.upgrade() {
-        let next = tokio::time::Instant::now() + SYNC;
-        let (queue, name) = (target.queue.clone(), target.config.name.clone());
-        drop(target);
+/// The last sync comes after the target has gone.
+async fn sync_forever(queue: Arc<Queue>, target: Weak<Target>) {
+    while let Some(name) = target.upgrade().map(|target| target.config.name.clone()) {
+        tokio::time::sleep(SYNC).await;
+        let queue = queue.clone();
         if !queue.is_empty()
             && let Ok(Err(cause)) = tokio::task::spawn_blocking(move || queue.sync()).await
         {
             tracing::warn!(target = name, %cause, "cannot sync the queue of events");
         }
-        tokio::time::sleep_until(next).await;
     }
 }
 

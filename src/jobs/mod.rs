@@ -95,7 +95,8 @@ impl Jobs {
         let logs = access_logs::deliver(&service, true).await;
         self.resigning.join_all().await;
         let shared = fleet::send_invalidations(&service).await;
-        save_ledger(service).await.and(logs).and(shared)
+        let queued = blocking(|| Ok(crate::queue::sync_all()?)).await;
+        save_ledger(service).await.and(logs).and(shared).and(queued)
     }
 }
 

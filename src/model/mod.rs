@@ -26,6 +26,7 @@ pub mod sigv4;
 pub mod stream;
 pub mod tags;
 pub mod time;
+pub mod turn;
 pub mod upload;
 pub mod uri;
 pub mod version;

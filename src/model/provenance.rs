@@ -33,3 +33,12 @@ pub struct Provenance {
     /// Whether it is a replica or a report that the gateway delivers, which is replicated no further.
     pub delivered: bool,
 }
+
+/// As `to_string` gives it, in a fraction of the time.
+pub fn address_text(address: IpAddr) -> String {
+    let IpAddr::V4(address) = address else { return address.to_string() };
+    let mut text = String::with_capacity(16);
+    address.octets().into_iter().for_each(|octet| text.extend([itoa::Buffer::new().format(octet), "."]));
+    text.pop();
+    text
+}

@@ -13,6 +13,7 @@ use crate::model::object::ObjectInfo;
 use crate::model::settings::notification::Event;
 use crate::model::stream::ByteStream;
 use crate::model::{BucketName, Code, ETag, ObjectKey, Result, S3Error};
+use crate::queue::Queue;
 
 /// Refuses a change while an event that it would cause has no room to wait, so that none is ever dropped.
 pub(super) fn check_room(service: &Service, place: &Place, events: &[Event]) -> Result<()> {
@@ -40,8 +41,35 @@ pub(super) fn emit(
     info: Option<&ObjectInfo>,
     version: Option<&str>,
 ) -> Result<()> {
-    let bucket = &permit.bucket;
     leave_tasks(service, permit, event, info, version)?;
+    Ok(messages(service, permit, event, info, version)?
+        .iter()
+        .try_for_each(|(queue, line)| queue.push(line))?)
+}
+
+/// Likewise, for changes that come by the thousand: those that end together share one write.
+pub(super) async fn emit_with_others(
+    service: &Service,
+    permit: &Permit<Place>,
+    event: Event,
+    info: Option<&ObjectInfo>,
+    version: Option<&str>,
+) -> Result<()> {
+    leave_tasks(service, permit, event, info, version)?;
+    for (queue, line) in messages(service, permit, event, info, version)? {
+        queue.push_with_others(&line).await?;
+    }
+    Ok(())
+}
+
+fn messages<'a>(
+    service: &'a Service,
+    permit: &Permit<Place>,
+    event: Event,
+    info: Option<&ObjectInfo>,
+    version: Option<&str>,
+) -> Result<Vec<(&'a Queue, Vec<u8>)>> {
+    let (bucket, mut messages) = (&permit.bucket, Vec::new());
     for rule in bucket
         .settings
         .notifications
@@ -62,9 +90,9 @@ pub(super) fn emit(
             caller: permit.caller().map(|caller| caller.user_id.as_str()),
             provenance: permit.provenance,
         };
-        queue.push(&occurrence.to_json()?)?;
+        messages.push((&**queue, occurrence.to_json()?));
     }
-    Ok(())
+    Ok(messages)
 }
 
 fn leave_tasks(

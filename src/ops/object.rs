@@ -249,7 +249,7 @@ pub async fn put(
     body.confine(reservation.allowance.take());
     let info = tiering::replacing(service, permit, backend.put(&id, body, attributes, conditions)).await?;
 
-    notify::emit(service, permit, event, Some(&info), None).map(|()| info)
+    notify::emit_with_others(service, permit, event, Some(&info), None).await.map(|()| info)
 }
 
 pub async fn delete(

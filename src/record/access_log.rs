@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::{Record, metrics};
 use crate::model::operation::{Op, Target};
+use crate::model::provenance::address_text;
 use crate::model::time::Timestamp;
 use crate::model::{BucketName, Code, ObjectKey, uri};
 
@@ -182,7 +183,7 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         owner,
         &**bucket,
         &bracketed(record.time),
-        &record.client.map_or_else(|| "-".to_owned(), |client| client.to_string()),
+        &record.client.map_or_else(|| "-".to_owned(), address_text),
         requester,
         record.id.as_str(),
         &operation,

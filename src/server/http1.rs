@@ -11,11 +11,12 @@ use pingora_http::RequestHeader;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::accept::Link;
-use super::pace::{Pace, give_way};
+use super::pace::Pace;
 use super::receive::{self, Incoming};
 use super::send::{self, Outgoing};
 use crate::config::Limits;
 use crate::model::S3Error;
+use crate::model::turn::give_way;
 use crate::record::ledger::Line;
 use crate::wire::Response;
 

@@ -184,7 +184,7 @@ impl Bound {
             _ = interrupt.recv() => {}
         }
         jobs.finish().await.map_err(|error| {
-            io::Error::other(format!("cannot write the usage ledger or the access logs: {error}"))
+            io::Error::other(format!("cannot write the usage ledger, the access logs or a queue: {error}"))
         })
     }
 }

@@ -1,27 +1,12 @@
-//! When a connection runs, and how long it may keep us waiting.
+//! How long a connection may keep us waiting.
 
 use std::pin::pin;
-use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::poll_immediate;
 use tokio::time::{Instant, timeout};
 
 use crate::config::Limits;
-
-/// Lets every other connection that is ready go first. Connections thus pass through reading, handling and
-/// writing together, and each stage's code is still in the processor's caches for the next of them. Unlike tokio's
-/// `yield_now`, it costs no system call.
-pub fn give_way() -> impl Future<Output = ()> {
-    let mut given = false;
-    std::future::poll_fn(move |context| {
-        if std::mem::replace(&mut given, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-}
 
 /// The patience that one body has left. Waiting for the client uses it up, and bytes earn more.
 pub struct Pace {

@@ -7,6 +7,7 @@ import re
 import socket
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -18,6 +19,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from harness import ALICE, BOB, Connection, assert_error, free_port, keys, read, require, s3_error, wait_until
 from harness.digests import etag
+from harness.tracing import attached
 
 ARN = f"arn:aws:sns:us-east-1:{ALICE.id}:events"
 SECRET = "known/to+both"
@@ -231,6 +233,34 @@ def test_a_gateway_delivers_what_another_left_in_the_same_state_directory(hooked
     other.kill()
     receiver.failing = False
     assert ("left", "ObjectCreated:Put") in receiver.until("left")
+
+
+def test_writers_at_once_get_one_event_each(hooked, receiver):
+    gateway, s3 = hooked
+    names = [f"k{number}" for number in range(200)]
+    with ThreadPoolExecutor(16) as pool:
+        assert set(pool.map(lambda name: gateway.call("PUT", f"/watched/{name}").status, names)) == {200}
+    put(s3, "last")
+    assert sorted(key for key, _ in receiver.until("last")) == sorted([*names, "last"])
+
+
+@pytest.mark.parametrize("stops", [False, True], ids=["in time", "at the end"])
+def test_an_event_that_waits_is_synced(hooked, receiver, stops):
+    gateway, s3 = hooked
+    receiver.failing = True
+
+    def is_synced():
+        calls = so_far()
+        last = max(at for at, call in enumerate(calls) if call.name == "write" and ".jsonl>" in call.text)
+        return any(
+            call.name == "fdatasync" and call.paths[0] == calls[last].paths[0] for call in calls[last:]
+        )
+
+    with attached(gateway, "write,fdatasync") as so_far:
+        put(s3, "k")
+        wait_until(lambda: any("Records" in call.text for call in so_far()), "the trace has the event")
+        assert not stops or gateway.stop() == 0
+        wait_until(is_synced, "the event is synced")
 
 
 def test_a_misnamed_element_leaves_the_old_configuration(hooked):

@@ -208,9 +208,10 @@ impl Notifications {
 
     pub fn matching<'a>(&'a self, event: Event, key: &'a str) -> impl Iterator<Item = &'a Rule> {
         self.rules().filter(move |rule| {
+            let (prefix, suffix) = (rule.affix("prefix"), rule.affix("suffix"));
             rule.wants(event)
-                && key.starts_with(&*rule.affix("prefix"))
-                && key.ends_with(&*rule.affix("suffix"))
+                && (prefix.is_empty() || key.starts_with(&*prefix))
+                && (suffix.is_empty() || key.ends_with(&*suffix))
         })
     }
 }
