@@ -54,13 +54,12 @@ impl Pattern {
         // Nearly every pattern has one of these shapes.
         match &self.0[..] {
             [Literal(whole)] => text == whole,
-            [Literal(start), Any] => starts_with(text, start),
+            [Literal(start), Any] => text.starts_with(start),
             [Literal(start), Any, Literal(end)] => {
-                text.as_bytes().last() == end.as_bytes().last()
-                    && text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end))
+                text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end))
             }
             [Any, Literal(middle), Any] => text.contains(middle),
-            [Literal(start), ..] if !starts_with(text, start) => false,
+            [Literal(start), ..] if !text.starts_with(start) => false,
             _ => self.matches_by(text, facts, &|text, literal| text.strip_prefix(literal)),
         }
     }
@@ -131,12 +130,6 @@ impl Pattern {
     pub fn is_fixed(&self) -> bool {
         self.0.iter().all(|token| matches!(token, Token::Literal(_)))
     }
-}
-
-/// The resources of one policy all begin alike, so the last byte is the one most likely to differ.
-fn starts_with(text: &str, start: &str) -> bool {
-    let (text, start) = (text.as_bytes(), start.as_bytes());
-    text.get(..start.len()).is_some_and(|head| head.last() == start.last() && head == start)
 }
 
 fn variable(inner: &str) -> Result<Token, String> {
