@@ -13,13 +13,13 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 
-use crate::model::turn::give_way;
 use crate::private_file::{create_private_dir, open_private};
 use crate::record::metrics;
 
 /// The format's version is in each file's name.
 const SUFFIX: &str = ".v1.jsonl";
 const FILE_SIZE: u64 = 1 << 20;
+const KEPT_BUFFER: usize = 64 << 10;
 /// Gateways that can share one state directory.
 const MAX_SLOTS: u32 = 1024;
 
@@ -34,11 +34,46 @@ struct Files {
     next: u64,
 }
 
-/// Lines that go into the file with one write, and how that went.
+/// How one write went, once it has been tried.
+type Outcome = Arc<OnceLock<Result<(), Arc<io::Error>>>>;
+
+/// The lines that the next write takes. The buffer is used again, since a fresh one is out of the processor's caches.
 #[derive(Default)]
-struct Batch {
-    lines: Mutex<Vec<u8>>,
-    written: OnceLock<Result<(), Arc<io::Error>>>,
+struct Gathering {
+    lines: Vec<u8>,
+    outcome: Outcome,
+}
+
+/// A line that waits for others to share its write. It is written at the latest when this is dropped.
+#[must_use]
+pub struct Staged<'a> {
+    queue: &'a Queue,
+    outcome: Outcome,
+}
+
+impl Staged<'_> {
+    /// Writes the line and all that were staged with it, unless one of those has done so.
+    pub fn commit(&self) -> io::Result<()> {
+        let written = self.outcome.get_or_init(|| {
+            let gathering = &mut *self.queue.gathering.lock();
+            let written = self.queue.push(&gathering.lines);
+            gathering.lines.clear();
+            gathering.lines.shrink_to(KEPT_BUFFER);
+            gathering.outcome = Outcome::default();
+            written.map_err(Arc::new)
+        });
+        written.clone().map_err(|error| match error.raw_os_error() {
+            Some(code) => io::Error::from_raw_os_error(code),
+            None => io::Error::new(error.kind(), error),
+        })
+    }
+}
+
+impl Drop for Staged<'_> {
+    fn drop(&mut self) {
+        // Either the outcome has been heard, or the request is gone and nobody is left to tell.
+        let _ = self.commit();
+    }
 }
 
 static OPEN: Mutex<Vec<Weak<Queue>>> = Mutex::new(Vec::new());
@@ -55,7 +90,7 @@ pub struct Queue {
     /// Keeps the directory ours.
     _claim: File,
     files: Mutex<Files>,
-    gathering: Mutex<Option<Arc<Batch>>>,
+    gathering: Mutex<Gathering>,
     capacity: AtomicU64,
     bytes: IntGauge,
     /// Held while delivering: how many lines of the oldest file have gone.
@@ -105,7 +140,7 @@ impl Queue {
                 ..Files::default()
             };
             let queue = Arc::new(Self {
-                gathering: None.into(),
+                gathering: Mutex::default(),
                 dir,
                 _claim: claim,
                 files: files.into(),
@@ -189,23 +224,11 @@ impl Queue {
         Ok(())
     }
 
-    /// Like [`Self::push`], but shares its write with the other requests that are ready.
-    pub async fn push_with_others(&self, line: &[u8]) -> io::Result<()> {
-        let batch = {
-            let mut gathering = self.gathering.lock();
-            let batch = gathering.get_or_insert_default();
-            batch.lines.lock().extend_from_slice(line);
-            batch.clone()
-        };
-        give_way().await;
-        // Once it is out of `gathering`, nobody adds to it.
-        self.gathering.lock().take_if(|open| Arc::ptr_eq(open, &batch));
-        let written = batch.written.get_or_init(|| self.push(&batch.lines.lock()).map_err(Arc::new));
-        written.clone().map_err(|error| {
-            error
-                .raw_os_error()
-                .map_or_else(|| io::Error::new(error.kind(), error.clone()), io::Error::from_raw_os_error)
-        })
+    /// Like [`Self::push`], but in two steps. `write` appends the line.
+    pub fn stage(&self, write: impl FnOnce(&mut Vec<u8>)) -> Staged<'_> {
+        let gathering = &mut *self.gathering.lock();
+        write(&mut gathering.lines);
+        Staged { queue: self, outcome: gathering.outcome.clone() }
     }
 
     /// Blocks. What fails is tried again by the next call.

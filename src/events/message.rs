@@ -7,7 +7,7 @@ use crate::model::object::ObjectInfo;
 use crate::model::provenance::{Provenance, RequestId, address_text};
 use crate::model::settings::notification::Event;
 use crate::model::time::{Timestamp, iso_date};
-use crate::model::{Result, S3Error, uri};
+use crate::model::uri;
 
 /// How every message about an object starts and ends. Its one record lies between.
 pub const RECORDS: (&str, &str) = ("{\"Records\":[", "]}");
@@ -33,49 +33,64 @@ pub fn sequence(now: Timestamp) -> u64 {
     next(LAST.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |last| Some(next(last))).unwrap_or_default())
 }
 
-/// JSON with fixed punctuation between values, each of which serde escapes.
-struct Line(Vec<u8>);
+/// JSON whose punctuation is fixed.
+struct Line<'a>(&'a mut Vec<u8>);
 
-impl Line {
-    fn put(&mut self, before: &str, value: impl serde::Serialize) -> Result<&mut Self> {
-        self.0.extend_from_slice(before.as_bytes());
-        serde_json::to_writer(&mut self.0, &value).map_err(S3Error::internal)?;
-        Ok(self)
+impl Line<'_> {
+    /// Text that is known to need no escapes.
+    fn raw(&mut self, text: impl AsRef<[u8]>) -> &mut Self {
+        self.0.extend_from_slice(text.as_ref());
+        self
+    }
+
+    /// The inside of a string. Little of it ever needs an escape, which a test without branches finds out fastest.
+    fn text(&mut self, text: &str) -> &mut Self {
+        if text.bytes().fold(true, |plain, byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')) {
+            return self.raw(text);
+        }
+        let quoted = serde_json::Value::from(text).to_string();
+        self.raw(&quoted[1..quoted.len() - 1])
     }
 }
 
 impl Occurrence<'_> {
-    pub fn to_json(&self) -> Result<Vec<u8>> {
-        let (now, mut line) = (Timestamp::now(), Line(Vec::with_capacity(1024)));
-        let principal = match (self.caller, self.provenance.id) {
-            (Some(caller), Some(_)) => ["AWS:", caller].concat(),
-            (None, Some(_)) => "Anonymous".to_owned(),
-            (_, None) => "s3.amazonaws.com".to_owned(),
-        };
-        let address = self.provenance.client.map_or_else(|| "s3.amazonaws.com".to_owned(), address_text);
+    /// Appends the message and its newline.
+    pub fn write(&self, to: &mut Vec<u8>) {
+        const OURSELVES: &str = "s3.amazonaws.com";
+        let (now, mut line) = (Timestamp::now(), Line(to));
         let id = self.provenance.id.unwrap_or_else(RequestId::next);
-        line.0.extend_from_slice(RECORDS.0.as_bytes());
-        line.put(r#"{"eventVersion":"2.1","eventSource":"aws:s3","awsRegion":"#, self.region)?
-            .put(r#","eventTime":"#, iso_date(now))?
-            .put(r#","eventName":"#, self.event.name())?
-            .put(r#","userIdentity":{"principalId":"#, principal)?
-            .put(r#"},"requestParameters":{"sourceIPAddress":"#, address)?
-            .put(r#"},"responseElements":{"x-amz-request-id":"#, id.as_str())?
-            .put(r#","x-amz-id-2":"#, id.as_str())?
-            .put(r#"},"s3":{"s3SchemaVersion":"1.0","configurationId":"#, self.rule)?
-            .put(r#","bucket":{"name":"#, self.bucket)?
-            .put(r#","ownerIdentity":{"principalId":"#, self.owner)?
-            .put(r#"},"arn":"#, ["arn:aws:s3:::", self.bucket].concat())?
-            .put(r#"},"object":{"key":"#, uri::encode_path(self.key).replace("%20", "+"))?;
+        line.raw(RECORDS.0).raw(r#"{"eventVersion":"2.1","eventSource":"aws:s3","awsRegion":""#);
+        line.text(self.region).raw(r#"","eventTime":""#).raw(iso_date(now));
+        line.raw(r#"","eventName":""#).raw(self.event.name()).raw(r#"","userIdentity":{"principalId":""#);
+        match (self.caller, self.provenance.id) {
+            (Some(caller), Some(_)) => line.raw("AWS:").text(caller),
+            (None, Some(_)) => line.raw("Anonymous"),
+            (_, None) => line.raw(OURSELVES),
+        };
+        line.raw(r#""},"requestParameters":{"sourceIPAddress":""#);
+        line.raw(self.provenance.client.map(address_text).as_deref().unwrap_or(OURSELVES));
+        line.raw(r#""},"responseElements":{"x-amz-request-id":""#).raw(id.as_str());
+        line.raw(r#"","x-amz-id-2":""#).raw(id.as_str());
+        line.raw(r#""},"s3":{"s3SchemaVersion":"1.0","configurationId":""#).text(self.rule);
+        line.raw(r#"","bucket":{"name":""#).text(self.bucket);
+        line.raw(r#"","ownerIdentity":{"principalId":""#).text(self.owner);
+        line.raw(r#""},"arn":"arn:aws:s3:::"#).text(self.bucket).raw(r#""},"object":{"key":""#);
+        let key = uri::encode_path(self.key);
+        if self.key.contains(' ') {
+            line.raw(key.replace("%20", "+"))
+        } else {
+            line.raw(&*key)
+        };
         if let Some(info) = self.info {
-            line.put(r#","size":"#, info.size)?.put(r#","eTag":"#, info.etag.bare())?;
+            line.raw(r#"","size":"#).raw(itoa::Buffer::new().format(info.size));
+            line.raw(r#","eTag":""#).text(info.etag.bare());
         }
-        self.version.iter().try_for_each(|version| line.put(r#","versionId":"#, version).map(drop))?;
-        let mut sequencer = to_hex::<18>(&u128::from(sequence(now)).to_be_bytes()[7..]);
+        if let Some(version) = self.version {
+            line.raw(r#"","versionId":""#).text(version);
+        }
+        let mut sequencer = to_hex::<16>(&sequence(now).to_be_bytes());
         sequencer.make_ascii_uppercase();
-        line.put(r#","sequencer":"#, std::str::from_utf8(&sequencer).unwrap_or_default())?;
-        line.0.extend(["}}}", RECORDS.1, "\n"].concat().bytes());
-        Ok(line.0)
+        line.raw(r#"","sequencer":"00"#).raw(sequencer).raw(r#""}}}"#).raw(RECORDS.1).raw("\n");
     }
 }
 

@@ -2,15 +2,13 @@
 
 mod message;
 mod nats;
-
 mod sink;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 pub use self::message::{Occurrence, sequence, test_message};
-
 pub use self::sink::Poster;
 use self::sink::Sink;
 use crate::config::{Config, TargetConfig};
@@ -36,7 +34,7 @@ struct Target {
 
 /// The targets, by ARN.
 #[derive(Default)]
-pub struct Events(HashMap<String, Arc<Target>>);
+pub struct Events(BTreeMap<String, Arc<Target>>);
 
 impl Events {
     /// A target that `previous` had keeps its queue.

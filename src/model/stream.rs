@@ -41,6 +41,14 @@ impl ByteStream for Bytes {
     }
 }
 
+/// The same, in pieces of which none is empty.
+#[async_trait]
+impl ByteStream for std::vec::IntoIter<Bytes> {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        Ok(Iterator::next(self))
+    }
+}
+
 /// Bytes from another task, which must say when they have ended.
 #[async_trait]
 impl ByteStream for tokio::sync::mpsc::Receiver<Result<Option<Bytes>>> {

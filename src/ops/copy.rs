@@ -77,7 +77,7 @@ pub async fn object(
     let _reservation = limits::reserve(service, permit, Some(source.object.info.size), true).await?;
     let info =
         super::tiering::replacing(service, permit, duplicate(service, permit, source, request)).await?;
-    notify::emit(service, permit, Event::Copy, Some(&info), None).map(|()| info)
+    notify::emit(service, permit, Event::Copy, Some(&info), None).await.map(|()| info)
 }
 
 async fn duplicate(

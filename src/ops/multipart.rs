@@ -237,7 +237,7 @@ pub async fn complete(
         backend.uploads().complete(&id, &request.upload, chosen, info, request.conditions),
     )
     .await?;
-    notify::emit(service, permit, Event::CompleteMultipartUpload, Some(&info), None).map(|()| info)
+    notify::emit(service, permit, Event::CompleteMultipartUpload, Some(&info), None).await.map(|()| info)
 }
 
 /// The uploaded parts that the request names, each checked against what it says of them.

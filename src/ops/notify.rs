@@ -12,8 +12,8 @@ use crate::events::Occurrence;
 use crate::model::object::ObjectInfo;
 use crate::model::settings::notification::Event;
 use crate::model::stream::ByteStream;
+use crate::model::turn::give_way;
 use crate::model::{BucketName, Code, ETag, ObjectKey, Result, S3Error};
-use crate::queue::Queue;
 
 /// Refuses a change while an event that it would cause has no room to wait, so that none is ever dropped.
 pub(super) fn check_room(service: &Service, place: &Place, events: &[Event]) -> Result<()> {
@@ -21,7 +21,7 @@ pub(super) fn check_room(service: &Service, place: &Place, events: &[Event]) -> 
         service.work.check_room(&place.bucket.name)?;
     }
     let Some(notifications) = &place.bucket.settings.notifications else { return Ok(()) };
-    let rules = events.iter().flat_map(|event| notifications.matching(*event, &place.key));
+    let rules = events.iter().filter_map(|event| notifications.rule_for(*event, &place.key));
     if rules
         .filter_map(|rule| service.events.queue(rule.arn(), place.bucket.owner))
         .any(|queue| queue.is_full())
@@ -34,7 +34,7 @@ pub(super) fn check_room(service: &Service, place: &Place, events: &[Event]) -> 
 }
 
 /// Queues an event before the change is acknowledged. If that fails, so does the request.
-pub(super) fn emit(
+pub(super) async fn emit(
     service: &Service,
     permit: &Permit<Place>,
     event: Event,
@@ -42,41 +42,11 @@ pub(super) fn emit(
     version: Option<&str>,
 ) -> Result<()> {
     leave_tasks(service, permit, event, info, version)?;
-    Ok(messages(service, permit, event, info, version)?
-        .iter()
-        .try_for_each(|(queue, line)| queue.push(line))?)
-}
-
-/// Likewise, for changes that come by the thousand: those that end together share one write.
-pub(super) async fn emit_with_others(
-    service: &Service,
-    permit: &Permit<Place>,
-    event: Event,
-    info: Option<&ObjectInfo>,
-    version: Option<&str>,
-) -> Result<()> {
-    leave_tasks(service, permit, event, info, version)?;
-    for (queue, line) in messages(service, permit, event, info, version)? {
-        queue.push_with_others(&line).await?;
-    }
-    Ok(())
-}
-
-fn messages<'a>(
-    service: &'a Service,
-    permit: &Permit<Place>,
-    event: Event,
-    info: Option<&ObjectInfo>,
-    version: Option<&str>,
-) -> Result<Vec<(&'a Queue, Vec<u8>)>> {
-    let (bucket, mut messages) = (&permit.bucket, Vec::new());
-    for rule in bucket
-        .settings
-        .notifications
-        .iter()
-        .flat_map(|notifications| notifications.matching(event, &permit.key))
-    {
-        let Some(queue) = service.events.queue(rule.arn(), bucket.owner) else { continue };
+    let bucket = &permit.bucket;
+    let rule = bucket.settings.notifications.as_ref().and_then(|rules| rules.rule_for(event, &permit.key));
+    let Some(rule) = rule else { return Ok(()) };
+    let Some(queue) = service.events.queue(rule.arn(), bucket.owner) else { return Ok(()) };
+    let staged = {
         let catalog = service.catalog.snapshot();
         let occurrence = Occurrence {
             event,
@@ -90,9 +60,11 @@ fn messages<'a>(
             caller: permit.caller().map(|caller| caller.user_id.as_str()),
             provenance: permit.provenance,
         };
-        messages.push((&**queue, occurrence.to_json()?));
-    }
-    Ok(messages)
+        queue.stage(|line| occurrence.write(line))
+    };
+    // The other requests that are ready add their events, and one write takes them all.
+    give_way().await;
+    Ok(staged.commit()?)
 }
 
 fn leave_tasks(
@@ -134,14 +106,14 @@ fn leave_tasks(
 }
 
 /// Reports a damaged reduced-redundancy object, once for each state in which it is found.
-fn report_lost(service: &Service, permit: &Permit<Place>, info: &ObjectInfo) {
+async fn report_lost(service: &Service, permit: &Permit<Place>, info: &ObjectInfo) {
     static REPORTED: LazyLock<moka::sync::Cache<(BucketName, ObjectKey, ETag), ()>> =
         LazyLock::new(|| moka::sync::Cache::new(10_000));
     if REPORTED
         .entry((permit.bucket.name.clone(), permit.key.clone(), info.etag.clone()))
         .or_insert(())
         .is_fresh()
-        && let Err(cause) = emit(service, permit, Event::Lost, Some(info), None)
+        && let Err(cause) = emit(service, permit, Event::Lost, Some(info), None).await
     {
         tracing::error!(%cause, "cannot report a lost object");
     }
@@ -165,7 +137,7 @@ impl ByteStream for Verified {
         self.md5.update(&bytes);
         self.left = self.left.saturating_sub(bytes.len() as u64);
         if self.left == 0 && self.info.etag.md5() != Some(self.md5.clone().finalize().into()) {
-            report_lost(&self.service, &self.permit, &self.info);
+            report_lost(&self.service, &self.permit, &self.info).await;
             return Err(S3Error::internal("the object's bytes no longer match its MD5"));
         }
         Ok(Some(bytes))

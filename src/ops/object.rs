@@ -249,7 +249,7 @@ pub async fn put(
     body.confine(reservation.allowance.take());
     let info = tiering::replacing(service, permit, backend.put(&id, body, attributes, conditions)).await?;
 
-    notify::emit_with_others(service, permit, event, Some(&info), None).await.map(|()| info)
+    notify::emit(service, permit, event, Some(&info), None).await.map(|()| info)
 }
 
 pub async fn delete(
@@ -270,7 +270,7 @@ pub async fn delete(
     let (backend, id) = service.locate(permit)?;
     let deleted = tiering::replacing(service, permit, backend.delete(&id, conditions)).await?;
     let event = events[usize::from(deleted.is_marker && permit.version.is_none())];
-    notify::emit(service, permit, event, None, deleted.version.as_deref()).map(|()| deleted)
+    notify::emit(service, permit, event, None, deleted.version.as_deref()).await.map(|()| deleted)
 }
 
 /// For a backend whose listings leave the tags out.

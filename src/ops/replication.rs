@@ -185,7 +185,7 @@ async fn send(service: &Arc<Service>, source: &Place, version: &str, tags_only: 
         done &= judge(&source, outcome)?;
     }
     if !done && !tags_only {
-        notify::emit(service, &source, Event::ReplicationFailed, Some(&info), None)?;
+        notify::emit(service, &source, Event::ReplicationFailed, Some(&info), None).await?;
     }
     if tags_only || source.bucket.remote {
         return Ok(());

@@ -200,7 +200,7 @@ where
     set_attributes(service, permit, info, change.clone()).await?;
     let mut changed = info.clone();
     change(&mut changed.attributes);
-    notify::emit(service, permit, event, Some(&changed), None)
+    notify::emit(service, permit, event, Some(&changed), None).await
 }
 
 pub async fn set_object_acl(

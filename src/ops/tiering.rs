@@ -285,6 +285,6 @@ pub async fn restore(
             &Task::Settle { key: permit.key.to_string(), version: info.version_id().to_owned() },
         )?;
     }
-    notify::emit(service, permit, Event::Restored, Some(info), None)?;
+    notify::emit(service, permit, Event::Restored, Some(info), None).await?;
     Ok(check_readable(&permit.bucket, &info.attributes).is_err())
 }

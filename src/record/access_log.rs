@@ -1,13 +1,15 @@
 //! Server access logs, in Amazon's format. Lines gather here, and a job delivers them.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Record, metrics};
+use crate::model::identity::AccountId;
 use crate::model::operation::{Op, Target};
 use crate::model::provenance::address_text;
 use crate::model::time::Timestamp;
@@ -15,6 +17,8 @@ use crate::model::{BucketName, Code, ObjectKey, uri};
 
 /// The most that waits for delivery. Beyond it lines are dropped and counted.
 const MAX_PENDING: usize = 64 << 20;
+/// Lines are kept in pieces of this size. One growing buffer would be copied into fresh pages again and again.
+const PIECE: usize = 32 << 10;
 
 /// What only the log needs of a request. Every field is safe to write as it is.
 pub struct Details {
@@ -23,7 +27,8 @@ pub struct Details {
     ends: [usize; 6],
     pub website: bool,
     pub turnaround: Duration,
-    pub to_bucket: bool,
+    /// The bucket's owner, if the bucket has a target for its log.
+    pub to_bucket: Option<AccountId>,
     pub to_file: bool,
 }
 
@@ -35,7 +40,7 @@ impl Details {
             text.extend(pieces.iter().copied());
             text.len()
         });
-        Self { text, ends, website, turnaround, to_bucket: false, to_file: false }
+        Self { text, ends, website, turnaround, to_bucket: None, to_file: false }
     }
 
     fn fields(&self) -> [&str; 6] {
@@ -71,12 +76,51 @@ pub fn field(bytes: &[u8], quoted: bool) -> Cow<'_, str> {
     if text.is_empty() { "-".into() } else { text.into() }
 }
 
+/// Whose lines these are. A bucket's name may pass to another account before they are delivered.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Source {
+    pub owner: AccountId,
+    /// Since the epoch.
+    pub day: i64,
+    pub bucket: BucketName,
+}
+
+#[derive(Default)]
+pub struct Lines {
+    full: Vec<Bytes>,
+    last: Vec<u8>,
+}
+
+impl Lines {
+    /// Gives the bytes added.
+    fn push(&mut self, fields: &[&str]) -> usize {
+        let size = fields.iter().map(|field| field.len() + 1).sum();
+        if self.last.len() + size > PIECE {
+            self.full.push(std::mem::replace(&mut self.last, Vec::with_capacity(PIECE)).into());
+        }
+        for field in fields {
+            self.last.extend_from_slice(field.as_bytes());
+            self.last.push(b' ');
+        }
+        self.last.pop();
+        self.last.push(b'\n');
+        size
+    }
+
+    /// Each holds whole lines.
+    pub fn into_pieces(mut self) -> Vec<Bytes> {
+        self.full.push(self.last.into());
+        self.full.retain(|piece| !piece.is_empty());
+        self.full
+    }
+}
+
 #[derive(Default)]
 pub struct Pending {
-    /// By source bucket and by day since the epoch.
-    pub buckets: HashMap<(BucketName, i64), String>,
-    pub file: String,
+    pub buckets: BTreeMap<Source, Lines>,
+    pub file: Lines,
     size: usize,
+    size_for_file: usize,
 }
 
 static PENDING: LazyLock<Mutex<Pending>> = LazyLock::new(Mutex::default);
@@ -87,19 +131,24 @@ pub fn take(due: bool) -> Pending {
     if due || pending.size > MAX_PENDING / 8 {
         return std::mem::take(&mut pending);
     }
-    pending.size -= pending.file.len();
+    pending.size -= std::mem::take(&mut pending.size_for_file);
     Pending { file: std::mem::take(&mut pending.file), ..Pending::default() }
 }
 
 /// Keeps lines whose delivery may succeed later.
-pub fn put_back(source: (BucketName, i64), lines: &str) {
+pub fn put_back(source: Source, pieces: Vec<Bytes>) {
     let mut pending = PENDING.lock();
     if pending.size < MAX_PENDING {
-        pending.size += lines.len();
-        pending.buckets.entry(source).or_default().push_str(lines);
+        pending.size += pieces.iter().map(Bytes::len).sum::<usize>();
+        pending.buckets.entry(source).or_default().full.splice(..0, pieces);
     } else {
-        metrics().dropped_log_lines.inc_by(lines.lines().count() as u64);
+        count_as_dropped(&pieces);
     }
+}
+
+pub fn count_as_dropped(pieces: &[Bytes]) {
+    let lines = pieces.iter().flat_map(|piece| memchr::memchr_iter(b'\n', piece));
+    metrics().dropped_log_lines.inc_by(lines.count() as u64);
 }
 
 /// The last word of an operation's name in the log.
@@ -208,7 +257,7 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         // Access point, and whether an ACL was needed.
         "- -",
     ];
-    let mut line = fields.join(" ");
+    keep(record, bucket, details, &fields);
     for also in &record.also {
         let (key, status) = (uri::encode_path(&also.key), also.error.map_or(204, Code::status).to_string());
         let version = field(also.version.as_deref().unwrap_or("").as_bytes(), false);
@@ -221,17 +270,22 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
             "- - - - \"-\" \"-\"",
             &version,
         ];
-        line.extend(["\n", &[&fields[..6], &own, &fields[18..]].concat().join(" ")]);
+        keep(record, bucket, details, &[&fields[..6], &own, &fields[18..]].concat());
     }
+}
+
+fn keep(record: &Record, bucket: &BucketName, details: &Details, fields: &[&str]) {
     let pending = &mut *PENDING.lock();
     if pending.size >= MAX_PENDING {
         return metrics().dropped_log_lines.inc();
     }
-    let for_bucket = details
-        .to_bucket
-        .then(|| pending.buckets.entry((bucket.clone(), record.time.as_second() / 86_400)).or_default());
-    for lines in for_bucket.into_iter().chain(details.to_file.then_some(&mut pending.file)) {
-        lines.extend([&line, "\n"]);
-        pending.size += line.len() + 1;
+    if let Some(owner) = details.to_bucket {
+        let source = Source { owner, day: record.time.as_second() / 86_400, bucket: bucket.clone() };
+        pending.size += pending.buckets.entry(source).or_default().push(fields);
+    }
+    if details.to_file {
+        let added = pending.file.push(fields);
+        pending.size += added;
+        pending.size_for_file += added;
     }
 }

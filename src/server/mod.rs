@@ -34,6 +34,10 @@ use self::upgrade::Predecessor;
 use crate::jobs::Jobs;
 use crate::ops::Service;
 
+/// Turns that tasks take before the sockets are looked at, unless none is ready sooner. A request takes about five.
+/// With tokio's 61, newcomers broke up the connections that move together, which then shared fewer writes and wake-ups.
+const TURNS: u32 = 512;
+
 /// Caught before any client can see a port.
 struct Signals {
     terminate: Signal,
@@ -76,7 +80,8 @@ impl Server {
             builder = Builder::new_multi_thread();
             builder.worker_threads(threads);
         }
-        let runtime = builder.enable_all().build().map_err(|error| error.to_string())?;
+        let runtime =
+            builder.event_interval(TURNS).enable_all().build().map_err(|error| error.to_string())?;
         let signals = runtime.block_on(async { Signals::catch() }).map_err(|error| error.to_string())?;
         let resolver = Arc::new(Resolver::default());
         certificates(&config)?.into_iter().for_each(|certificates| resolver.set(certificates));

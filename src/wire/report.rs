@@ -64,8 +64,8 @@ impl Scene<'_> {
         if let Some(cors) = known.and_then(|bucket| bucket.settings.cors.as_ref()) {
             cors::decorate(response, cors, request);
         }
-        let to_bucket = known.is_some_and(|bucket| bucket.settings.logging.is_some());
-        if to_bucket || to_file {
+        let to_bucket = known.filter(|bucket| bucket.settings.logging.is_some()).map(|bucket| bucket.owner);
+        if to_bucket.is_some() || to_file {
             let owner = match known {
                 Some(bucket) => Some(bucket.owner),
                 None => {

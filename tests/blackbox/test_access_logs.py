@@ -208,3 +208,17 @@ def test_a_shutdown_delivers_the_lines_that_wait(tmp_path):
         response = site.example.ask(ALICE, "GET")
         site.restart()
         assert in_bucket(site.client(), target.name, response)["operation"] == "REST.GET.BUCKET"
+
+
+def test_a_large_log_has_every_line_once(tmp_path):
+    with Site(tmp_path, tables='[access_log]\ninterval = "1h"\nfile = "access.log"\n') as site:
+        target, names = open_target(site), [f"{number:03}" + "k" * 900 for number in range(400)]
+        log_to(site.client(), site.example.name, target.name)
+        for name in names:
+            site.example.ask(ALICE, f"HEAD /{name}")
+        site.restart()
+        s3 = site.client()
+        delivered = "".join(read(s3, target.name, key).decode() for key in keys(s3, target.name))
+        for text in delivered, (site.directory / "access.log").read_text():
+            logged = [line["key"] for line in parse(text) if line["operation"] == "REST.HEAD.OBJECT"]
+            assert sorted(logged) == names

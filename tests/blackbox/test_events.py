@@ -19,6 +19,8 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from harness import ALICE, BOB, Connection, assert_error, free_port, keys, read, require, s3_error, wait_until
 from harness.digests import etag
+from harness.fronting import AS_ORIGIN, in_front_of
+from harness.origin import table
 from harness.tracing import attached
 
 ARN = f"arn:aws:sns:us-east-1:{ALICE.id}:events"
@@ -140,6 +142,30 @@ def test_a_webhook_gets_the_test_event_and_then_amazons_record_both_signed(hooke
             "object": {"key": "d/a+b%2B%22%C3%A9", "size": 4, "eTag": etag(b"data").strip('"')},
         },
     }
+
+
+@pytest.mark.parametrize("name", ['say "hi"', "a\\b", "two\nlines\tand é"])
+def test_a_rules_name_stays_text(hooked, receiver, name):
+    notify(hooked[1], TopicConfigurations=[rule(CREATED, Id=name, TopicArn=ARN)])
+    put(hooked[1], "k")
+    receiver.until("k")
+    assert receiver.messages()[-1]["Records"][0]["s3"]["configurationId"] == name
+
+
+def test_changes_to_an_upstreams_objects_are_reported_with_its_version_ids(launch, receiver):
+    target = table("targets.events", type="webhook", url=receiver.url, secret=SECRET, arn=ARN)
+    s3 = launch(**in_front_of(launch(**AS_ORIGIN).url, target)).client()
+    s3.create_bucket(Bucket="watched")
+    s3.put_bucket_versioning(Bucket="watched", VersioningConfiguration={"Status": "Enabled"})
+    notify(s3, TopicConfigurations=[rule(CREATED, "s3:ObjectRemoved:*", TopicArn=ARN)])
+    answers = [*put(s3, "k"), s3.delete_object(Bucket="watched", Key="k"), *put(s3, "last")]
+    receiver.until("last")
+    records = [record for message in receiver.messages() for record in message.get("Records", [])]
+    names = ["ObjectCreated:Put", "ObjectRemoved:DeleteMarkerCreated", "ObjectCreated:Put"]
+    assert [record["eventName"] for record in records] == names
+    assert [record["s3"]["object"]["versionId"] for record in records] == [
+        each["VersionId"] for each in answers
+    ]
 
 
 def test_only_changes_that_succeed_and_match_a_rule_are_reported(hooked, receiver):

@@ -55,10 +55,10 @@ impl Event {
     /// `pattern` is `s3:` and a name, or a family and `:*`.
     fn is(self, pattern: &str) -> bool {
         let Some(pattern) = pattern.strip_prefix("s3:") else { return false };
-        pattern == self.name()
-            || pattern
-                .strip_suffix(":*")
-                .is_some_and(|family| self.name().split_once(':').is_some_and(|name| name.0 == family))
+        match pattern.strip_suffix('*') {
+            Some(family) => family.ends_with(':') && self.name().starts_with(family),
+            None => pattern == self.name(),
+        }
     }
 }
 
@@ -138,6 +138,11 @@ impl Rule {
         self.event.iter().any(|pattern| event.is(pattern))
     }
 
+    fn covers(&self, key: &str) -> bool {
+        self.filters().is_empty()
+            || (key.starts_with(&*self.affix("prefix")) && key.ends_with(&*self.affix("suffix")))
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
         let ([a, b], [y, z]) =
             ([self, other].map(|rule| rule.affix("prefix")), [self, other].map(|rule| rule.affix("suffix")));
@@ -206,12 +211,8 @@ impl Notifications {
         Ok(())
     }
 
-    pub fn matching<'a>(&'a self, event: Event, key: &'a str) -> impl Iterator<Item = &'a Rule> {
-        self.rules().filter(move |rule| {
-            let (prefix, suffix) = (rule.affix("prefix"), rule.affix("suffix"));
-            rule.wants(event)
-                && (prefix.is_empty() || key.starts_with(&*prefix))
-                && (suffix.is_empty() || key.ends_with(&*suffix))
-        })
+    /// No two rules overlap, so one at most applies.
+    pub fn rule_for(&self, event: Event, key: &str) -> Option<&Rule> {
+        self.rules().find(|rule| rule.wants(event) && rule.covers(key))
     }
 }
