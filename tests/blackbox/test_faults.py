@@ -87,6 +87,12 @@ def put_version(store, bucket):
     return overwrite(store, bucket)
 
 
+def put_over_null(store, bucket):
+    store.put(f"/{bucket}/d/k", OLD)
+    store.set_versioning(bucket, "Enabled")
+    return "PUT", f"/{bucket}/d/k", labels(NEW), NEW
+
+
 def put_marker(store, bucket):
     store.set_versioning(bucket, "Enabled")
     return delete(store, bucket)
@@ -192,8 +198,7 @@ class Trial:
         return objects, list(uploads.values())
 
     def files(self):
-        """By inode, so that a second link to a version does not count: it takes no room and never shows."""
-        return {path.stat().st_ino: path for path in self.directory.rglob("*") if path.is_file()}
+        return {(path.stat().st_ino, path) for path in self.directory.rglob("*") if path.is_file()}
 
     def is_on_disk(self, call):
         # A debug build asks for the flags of each descriptor that it closes.
@@ -279,7 +284,7 @@ class Trial:
                 assert state == old, "a refused write changed something"
         wait_until(lambda: not self.open_for_writing(), "the staged file is closed")
         if not published and not succeeded(answer):
-            left = [path for inode, path in self.files().items() if inode not in self.files_before]
+            left = [path for _, path in self.files() - self.files_before]
             # A sidecar is replaced first, by one that describes both the old file and the new.
             left = [
                 path for path in left if path.parent.name != ".bucketgate-meta" or not self.describes(path)
@@ -316,6 +321,7 @@ def choose(steps, seed):
 
 DURABLE = [put_new, overwrite, overwrite_large, copy, tag, delete, part, complete]
 DURABLE += [put_version, put_marker, remove_current, remove_noncurrent, displace_null, put_null_marker]
+DURABLE += [put_over_null]
 CASES = [(write, "xattr", "sync") for write in DURABLE]
 CASES += [(write, "sidecar", "sync") for write in DURABLE if write not in (part, overwrite_large, copy)]
 # Without syncs a small write takes another path, on the request's own thread.

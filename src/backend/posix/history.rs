@@ -5,15 +5,16 @@
 //! plain file, so a key is absent exactly when that file is.
 
 use std::os::fd::OwnedFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, AtFlags};
 
 use super::confine::{self, BucketDir, present};
-use super::read::{self, Found};
+use super::read::{self, Found, Home};
 use super::volume::Volume;
 use super::{dirs, layout, meta};
 use crate::backend::ObjectId;
+use crate::backend::record::{Record, Stamp};
 use crate::model::object::ObjectInfo;
 use crate::model::time::{self, Timestamp};
 use crate::model::version::{NULL, VersionId};
@@ -119,7 +120,6 @@ impl History {
 
     /// The directory, made if need be, and the name for a new entry in it.
     pub fn next(&mut self, volume: &Volume, bucket: &BucketDir, id: &str) -> Result<(OwnedFd, String)> {
-        self.silence(volume, bucket)?;
         let dir = dirs::ensure_own(volume, bucket, &self.path)?;
         self.last_sequence += 1;
         Ok((dir, format!("{:010}.{}.{id}", self.last_sequence, Timestamp::now().as_second())))
@@ -134,9 +134,27 @@ impl History {
         Ok(())
     }
 
-    /// Removes the echoes, which would come to life once the version that they echo had gone.
-    pub fn silence(&mut self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
-        std::mem::take(&mut self.echoes).iter().try_for_each(|echo| self.remove(volume, bucket, &echo.name))
+    /// Comes before every change. It removes the echoes, which would come to life once the version that they echo
+    /// had gone, and writes down the ids of older null versions, which would be null again once the newest had.
+    pub fn tidy(&mut self, volume: &Volume, bucket: &BucketDir, key: &str) -> Result<()> {
+        std::mem::take(&mut self.echoes)
+            .iter()
+            .try_for_each(|echo| self.remove(volume, bucket, &echo.name))?;
+        for at in 0..self.entries.len() {
+            let entry = &self.entries[at];
+            let Some(stem) = entry.name.strip_suffix(NULL).filter(|_| entry.id != NULL) else { continue };
+            let Some(found) = self.open(bucket, key, entry)? else { continue };
+            let (dir, name) = (confine::open_dir(&bucket.fd, &self.path)?, [stem, &entry.id].concat());
+            if found.home == Some(Home::Sidecar) {
+                let record = Record::new(Stamp::of(&found.stat), &found.info);
+                meta::write_sidecar(volume, &dir, Path::new(&name), &[record])?;
+            }
+            fs::renameat(&dir, &entry.name, &dir, &name)?;
+            volume.sync_dir(&dir)?;
+            meta::remove_sidecar(&dir, entry.name.as_ref());
+            self.entries[at].name = name;
+        }
+        Ok(())
     }
 }
 

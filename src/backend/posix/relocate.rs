@@ -9,7 +9,7 @@ use super::confine::{self, Wait};
 use super::lock::KeyLock;
 use super::staging::Staged;
 use super::volume::Volume;
-use super::{history, meta, write};
+use super::{history, meta, versions, write};
 use crate::backend::ObjectId;
 use crate::backend::record::{Record, Stamp};
 use crate::model::object::{ObjectInfo, Tier};
@@ -39,6 +39,7 @@ pub fn swap(
 ) -> Result<()> {
     let bucket = volume.bucket(&id.bucket)?;
     let _lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
+    versions::tidy(volume, &bucket, &id.key)?;
     let same = |info: &ObjectInfo| {
         (&info.etag, info.modified, &info.tier) == (&known.etag, known.modified, &known.tier)
     };

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use rustix::fs::{self, AtFlags};
+use rustix::io::Errno;
 
 use super::confine::{self, BucketDir};
 use super::history::{self, Entry, History};
@@ -48,7 +49,7 @@ pub fn apply_to(bucket: &BucketDir, id: &ObjectId) -> Result<bool> {
         return Ok(false);
     }
     match layout::plain_path(&id.key).map(|path| confine::open_dir(&bucket.fd, confine::split(&path).0)) {
-        Some(Err(rustix::io::Errno::LOOP)) => Err(Code::AccessDenied
+        Some(Err(Errno::LOOP)) => Err(Code::AccessDenied
             .with("In a bucket with versions, a key cannot be changed through a symlink to a directory.")),
         _ => Ok(true),
     }
@@ -84,15 +85,16 @@ fn add(
 }
 
 /// Puts the current version in its history, from where it shows once its plain path has been taken or removed.
+/// Gives its name there. It is never renamed, since a failure or a crash after that would leave the key absent.
 fn keep(
     volume: &Volume,
     bucket: &BucketDir,
     key: &str,
     history: &mut History,
     current: &Found,
-) -> Result<()> {
+) -> Result<String> {
     if !current.is_own_file(key) {
-        return add(volume, bucket, history, &current.info, Some(current)).map(drop);
+        return add(volume, bucket, history, &current.info, Some(current));
     }
     let (dir, name) = history.next(volume, bucket, current.info.version_id())?;
     let link = || {
@@ -105,32 +107,44 @@ fn keep(
             )?;
         }
         let (parent, own_name) = confine::split(&current.path);
-        let parent = confine::open_dir(&bucket.fd, parent)?;
-        // Without hard links the key is absent for a moment, and on another filesystem the bytes must be copied.
-        match fs::linkat(&parent, own_name, &dir, &name, AtFlags::empty())
-            .or_else(|_| fs::renameat(&parent, own_name, &dir, &name))
-        {
-            Err(rustix::io::Errno::XDEV) => Ok(false),
-            moved => Result::<_>::Ok(moved.map(|()| true)?),
+        match fs::linkat(confine::open_dir(&bucket.fd, parent)?, own_name, &dir, &name, AtFlags::empty()) {
+            // Another filesystem, one without hard links, a file that we may not link, or one that has just gone.
+            Err(Errno::XDEV | Errno::OPNOTSUPP | Errno::NOSYS | Errno::PERM | Errno::NOENT) => {
+                return Ok(false);
+            }
+            linked => linked?,
         }
+        Result::<_>::Ok(volume.sync_dir(&dir).map(|()| true)?)
     };
-    let linked = link();
-    if !matches!(linked, Ok(true)) {
-        meta::remove_sidecar(&dir, name.as_ref());
+    if link().inspect_err(|_| drop(history.remove(volume, bucket, &name)))? {
+        return Ok(name);
     }
-    if linked? {
-        Ok(volume.sync_dir(dir)?)
-    } else {
-        add(volume, bucket, history, &current.info, Some(current)).map(drop)
-    }
+    meta::remove_sidecar(&dir, name.as_ref());
+    add(volume, bucket, history, &current.info, Some(current))
 }
 
-/// The null version that a new one displaces, to be removed once the new one is in place.
-pub struct Displaced(History, Option<Entry>);
+/// A history that is ready for a new version.
+pub struct Way {
+    history: History,
+    /// The null version that the new one displaces.
+    displaced: Option<Entry>,
+    /// The name under which the current version was kept, and its inode.
+    kept: Option<(String, u64)>,
+}
 
-impl Displaced {
-    pub fn remove(self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
-        self.1.iter().try_for_each(|entry| self.0.remove(volume, bucket, &entry.name))
+impl Way {
+    /// Once the new version is in place.
+    pub fn finish(self, volume: &Volume, bucket: &BucketDir) -> Result<()> {
+        self.displaced.iter().try_for_each(|entry| self.history.remove(volume, bucket, &entry.name))
+    }
+
+    /// After a failure. A version that is still the current one does not stay in the history too.
+    pub fn undo(&self, volume: &Volume, bucket: &BucketDir, key: &str) {
+        if let Some((name, inode)) = &self.kept
+            && matches!(read::find(bucket, key), Ok(Some(now)) if now.stat.st_ino == *inode)
+        {
+            let _ = self.history.remove(volume, bucket, name);
+        }
     }
 }
 
@@ -141,7 +155,7 @@ pub fn make_way(
     key: &str,
     current: Option<&Found>,
     null: bool,
-) -> Result<Displaced> {
+) -> Result<Way> {
     let mut history = History::read(bucket, key, current)?;
     let displaced = history.position(NULL).filter(|_| null).map(|at| history.entries[at].clone());
     // A request can be older than the bucket's lock.
@@ -150,13 +164,19 @@ pub fn make_way(
         found.info.attributes.check_unlocked(false)?;
     }
     drop(doomed);
-    match current {
-        Some(current) if !null || current.info.version.is_some() => {
-            keep(volume, bucket, key, &mut history, current)?
-        }
-        _ => history.silence(volume, bucket)?,
-    }
-    Ok(Displaced(history, displaced))
+    history.tidy(volume, bucket, key)?;
+    let kept = current
+        .filter(|current| !null || current.info.version.is_some())
+        .map(|current| {
+            keep(volume, bucket, key, &mut history, current).map(|name| (name, current.stat.st_ino))
+        })
+        .transpose()?;
+    Ok(Way { history, displaced, kept })
+}
+
+/// Tidies a key's history before its current version is changed where it lies.
+pub fn tidy(volume: &Volume, bucket: &BucketDir, key: &str) -> Result<()> {
+    History::read(bucket, key, read::find(bucket, key)?.as_ref())?.tidy(volume, bucket, key)
 }
 
 /// Hides a key behind a delete marker.
@@ -168,15 +188,17 @@ pub fn mark_deleted(
 ) -> Result<Deleted> {
     let empty = ObjectInfo::new(0, Timestamp::now(), ETag::new(""), Attributes::default());
     let marker = ObjectInfo { version: next_version(id)?, is_marker: true, ..empty };
-    let mut displaced = make_way(volume, bucket, &id.key, current.as_ref(), marker.version.is_none())?;
+    let mut way = make_way(volume, bucket, &id.key, current.as_ref(), marker.version.is_none())?;
     drop(current);
-    let name = add(volume, bucket, &mut displaced.0, &marker, None)?;
-    write::remove_current(volume, bucket, &id.key).inspect_err(|_| {
-        if matches!(read::find(bucket, &id.key), Ok(Some(_))) {
-            let _ = displaced.0.remove(volume, bucket, &name);
-        }
-    })?;
-    displaced.remove(volume, bucket)?;
+    let hidden = add(volume, bucket, &mut way.history, &marker, None).and_then(|name| {
+        write::remove_current(volume, bucket, &id.key).inspect_err(|_| {
+            if matches!(read::find(bucket, &id.key), Ok(Some(_))) {
+                let _ = way.history.remove(volume, bucket, &name);
+            }
+        })
+    });
+    hidden.inspect_err(|_| way.undo(volume, bucket, &id.key))?;
+    way.finish(volume, bucket)?;
     Ok(Deleted { version: Some(marker.version_id().to_owned()), is_marker: true })
 }
 
@@ -199,12 +221,16 @@ fn promote(
         confine::open_dir(&bucket.fd, &history.path)?,
         ObjectInfo { noncurrent_since: None, ..found.info.clone() },
     );
+    // A version that was null once has its id in its name alone, and is about to lose that name.
+    let stored = read::open_at(bucket, key, &found.path)?;
+    let lacks_id = stored.is_some_and(|stored| stored.info.version != info.version);
+    let in_xattr = if lacks_id {
+        write::record_in_place(volume, bucket, &found, &info)? == Home::Xattr
+    } else {
+        found.home != Some(Home::Sidecar)
+    };
     let sealed = match Staged::second_link(dir, &history.entries[at].name, found.file.try_clone()?) {
-        Ok(staged) => Sealed {
-            staged,
-            record: Record::new(Stamp::of(&found.stat), &info),
-            in_xattr: found.home != Some(Home::Sidecar),
-        },
+        Ok(staged) => Sealed { staged, record: Record::new(Stamp::of(&found.stat), &info), in_xattr },
         Err(_) => {
             let mut staged = write::stage(volume, bucket, key, Default::default())?;
             staged.append_file(volume, &found.file, found.stat.st_size as u64)?;
@@ -235,21 +261,21 @@ pub fn destroy(
     };
     let current = read::find(bucket, key)?;
     let mut history = History::read(bucket, key, current.as_ref())?;
+    history.tidy(volume, bucket, key)?;
     let mut deleted = Deleted { version: Some(wanted.to_owned()), is_marker: false };
     if let Some(found) = current.as_ref().filter(|found| found.info.version_id() == wanted) {
         check(&found.info)?;
         let replaced = Record::new(Stamp::of(&found.stat), &found.info);
         drop(current);
-        history.silence(volume, bucket)?;
         if !promote(volume, bucket, key, &history, 0, Some(replaced))? {
             write::remove_current(volume, bucket, key)?;
         }
     } else if let Some(at) = history.position(wanted)
         && let Some(info) = history.open(bucket, key, &history.entries[at])?.map(|found| found.info)
     {
-        check(&info)?;
         deleted.is_marker = info.is_marker;
         let uncovers = at == 0 && info.is_marker && current.is_none();
+        check(&ObjectInfo { noncurrent_since: info.noncurrent_since.filter(|_| !uncovers), ..info })?;
         if !(uncovers && promote(volume, bucket, key, &history, 1, None)?) {
             history.remove(volume, bucket, &history.entries[at].name)?;
         }

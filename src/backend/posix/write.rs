@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::confine::{self, BucketDir, Wait, present};
 use super::lock::KeyLock;
+use super::read::{Found, Home};
 use super::staging::Staged;
 use super::volume::Volume;
 use super::{dirs, history, layout, meta, read, retry_races, versions};
@@ -196,13 +197,14 @@ fn commit(
         conditions.check(current.as_ref().map(|found| &found.info))?;
     }
     let make_way = || versions::make_way(volume, bucket, &id.key, current.as_ref(), info.version.is_none());
-    let displaced = versioned.then(make_way).transpose()?;
+    let way = versioned.then(make_way).transpose()?;
     // The file is closed here: NFS keeps one that is replaced while open, under a `.nfs` name.
     let previous = current.map(|found| Record::new(Stamp::of(&found.stat), &found.info));
-    let dir = place(volume, bucket, &id.key, sealed, info, previous, conditions.must_create())?;
-    if let Some(displaced) = displaced {
+    let dir = place(volume, bucket, &id.key, sealed, info, previous, conditions.must_create())
+        .inspect_err(|_| way.iter().for_each(|way| way.undo(volume, bucket, &id.key)))?;
+    if let Some(way) = way {
         volume.sync_dir(&dir)?;
-        return displaced.remove(volume, bucket);
+        return way.finish(volume, bucket);
     }
     drop(lock);
     Ok(volume.sync_dir(&dir)?)
@@ -347,7 +349,9 @@ pub fn amend(
 ) -> Result<ObjectInfo> {
     let bucket = volume.bucket(&id.bucket)?;
     let lock = KeyLock::take(&bucket, id, Wait::Allowed)?;
-    versions::apply_to(&bucket, id)?;
+    if versions::apply_to(&bucket, id)? {
+        versions::tidy(volume, &bucket, &id.key)?;
+    }
     let mut found =
         history::find_id(&bucket, id)?.filter(|found| !found.info.is_marker).ok_or(Code::NoSuchKey)?;
     conditions.check(Some(&found.info))?;
@@ -370,8 +374,20 @@ pub fn amend(
         )?;
         return Ok(found.info);
     }
-    let record = Record::new(Stamp::of(&found.stat), &found.info);
-    if !meta::write_xattr(volume, &found.file, &record)? {
+    record_in_place(volume, &bucket, &found, &found.info)?;
+    Ok(found.info)
+}
+
+/// Gives a file that stays where it is a new record, and says where that went.
+pub fn record_in_place(
+    volume: &Volume,
+    bucket: &BucketDir,
+    found: &Found,
+    info: &ObjectInfo,
+) -> Result<Home> {
+    let record = Record::new(Stamp::of(&found.stat), info);
+    let in_xattr = meta::write_xattr(volume, &found.file, &record)?;
+    if !in_xattr {
         meta::write_sidecar(volume, &bucket.fd, &found.path, &[record])?;
         // An xattr would win over the sidecar.
         if fs::fgetxattr(&found.file, meta::XATTR, &mut [0u8; 0][..]).is_ok() {
@@ -379,5 +395,5 @@ pub fn amend(
         }
     }
     volume.sync_file(&found.file)?;
-    Ok(found.info)
+    Ok(if in_xattr { Home::Xattr } else { Home::Sidecar })
 }

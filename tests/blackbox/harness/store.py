@@ -131,7 +131,6 @@ class Store:
     def remove_bucket(self, bucket):
         """Removes each version in turn, which must uncover no other, and then the bucket."""
         for key, versions in self.contents(bucket).items():
-            # An older null version takes that id back once the newest has gone.
-            for version in sorted(versions, key=is_renamed_null, reverse=True):
+            for version in versions:
                 self.call("DELETE", f"/{bucket}/{key}?versionId={version.id}")
         self.call("DELETE", f"/{bucket}")
