@@ -105,13 +105,17 @@ async fn duplicate(
             ));
         }
         // Tools set times and types this way, so the file is left alone and only its record changes.
-        let stays = original.is_plain() && attributes.sealed().is_none() && source.customer_key.is_none();
+        // Another name for the bucket may have given it versions and locks that this one has not heard of.
+        let may_change = |info: &ObjectInfo| {
+            info.is_plain() && info.version.is_none() && info.attributes.check_unlocked(false).is_ok()
+        };
+        let stays = may_change(&original) && attributes.sealed().is_none() && source.customer_key.is_none();
         if request.algorithm.is_none() && id.versioning.is_none() && stays {
             super::tiering::check_readable(&permit.bucket, &original.attributes)?;
             request.conditions.check(Some(&original))?;
             let change = move |info: &mut ObjectInfo| {
-                // Encrypting or moving the bytes leaves their entity tag as it was.
-                if !info.is_plain() {
+                // Encrypting, moving or locking the bytes leaves their entity tag as it was.
+                if !may_change(info) {
                     return Err(Code::OperationAborted.into());
                 }
                 (info.attributes, info.modified) = (attributes, Timestamp::now());

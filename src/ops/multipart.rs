@@ -46,8 +46,10 @@ pub async fn create(
         (Some(algorithm), None) => Some((algorithm, ChecksumType::Composite)),
     };
     let (backend, id) = service.locate(permit)?;
-    let (attributes, initiator) =
-        (object::adopt(service, permit, new).await?, permit.caller().map(|caller| caller.account.id));
+    // The bucket's default retention is the one at completion, and runs from then.
+    let retention = new.attributes.retention;
+    let attributes = Attributes { retention, ..object::adopt(service, permit, new).await? };
+    let initiator = permit.caller().map(|caller| caller.account.id);
     let upload = PendingUpload {
         id: String::new(),
         key: id.key,

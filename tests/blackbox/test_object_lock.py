@@ -172,6 +172,30 @@ def test_an_upload_older_than_the_default_gets_it_on_completion(s3):
     assert_locked(s3, version)
 
 
+def test_an_upload_does_not_keep_the_default_under_which_it_began(launch):
+    s3 = launch().client()
+    s3.create_bucket(Bucket=BUCKET, ObjectLockEnabledForBucket=True)
+    weak, strong = configuration(Mode="GOVERNANCE", Days=1), configuration(Mode="COMPLIANCE", Days=9)
+    s3.put_object_lock_configuration(Bucket=BUCKET, ObjectLockConfiguration=weak)
+    upload = Upload(s3, BUCKET).add(1, b"kept")
+    s3.put_object_lock_configuration(Bucket=BUCKET, ObjectLockConfiguration=strong)
+    upload.complete()
+    head = s3.head_object(Bucket=BUCKET, Key="k")
+    assert head["ObjectLockMode"] == "COMPLIANCE" and head["ObjectLockRetainUntilDate"] >= NOW + timedelta(9)
+
+
+def test_a_copy_onto_itself_under_another_name_for_the_bucket_lifts_no_lock(launch):
+    own = 'backend = "disk"\nowner = "alice"\nsource = "shared"\n'
+    gateway = launch(start=False, tables=f"[buckets.{BUCKET}]\n{own}[buckets.alias]\n{own}")
+    (gateway.root / "shared").mkdir()
+    s3 = gateway.start().client()
+    s3.put_bucket_versioning(Bucket=BUCKET, VersioningConfiguration={"Status": "Enabled"})
+    s3.put_object_lock_configuration(Bucket=BUCKET, ObjectLockConfiguration={"ObjectLockEnabled": "Enabled"})
+    version = put(s3, "COMPLIANCE")
+    s3.copy_object(Bucket="alias", Key="k", CopySource="alias/k", MetadataDirective="REPLACE")
+    assert_locked(s3, version)
+
+
 def test_creating_an_unlocked_bucket_again_does_not_promise_a_lock(gateway, s3):
     with s3_error(409, "BucketAlreadyOwnedByYou"):
         s3.create_bucket(Bucket=gateway.new_bucket(), ObjectLockEnabledForBucket=True)
