@@ -277,6 +277,9 @@ impl Text {
     }
 }
 
+#[cfg(all(feature = "parquet", any(test, feature = "fuzzing")))]
+pub use self::parquet::fuzz as fuzz_pages;
+
 /// A query, a line break, and an object that is tried as CSV and as JSON.
 #[cfg(any(test, feature = "fuzzing"))]
 pub fn fuzz(input: &[u8]) {

@@ -446,6 +446,57 @@ def test_delta_encoded_strings_are_read_but_their_count_is_not_trusted(stored, e
         assert caught.value.response["Error"]["Code"] in ("OverMaxParquetBlockSize", "ParquetParsingError")
 
 
+def one_string_repeated(size, times):
+    indices = pyarrow.repeat(pyarrow.scalar(0, pyarrow.int32()), times)
+    return pyarrow.DictionaryArray.from_arrays(indices, ["x" * size])
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_a_long_string_is_not_repeated_past_the_limits(launch, version):
+    gateway = launch()
+    s3, bucket, before = gateway.client(), gateway.new_bucket(), peak_memory(gateway)
+    strings = one_string_repeated(MIB // 2, 1100)
+    in_one_row = pyarrow.ListArray.from_arrays([0, 1, len(strings)], strings)
+    as_prefixes = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
+    for column, options in [
+        (in_one_row, {}),
+        # The row is spread over pages, where the writer allows that.
+        (in_one_row, {"data_page_size": 1, "write_batch_size": 100}),
+        (strings.cast(pyarrow.string()), as_prefixes),
+    ]:
+        data = as_parquet(pyarrow.table({"a": column}), data_page_version=version, **options)
+        assert len(data) < 8 * MIB
+        s3.put_object(Bucket=bucket, Key="k", Body=data)
+        with s3_error(400, "OverMaxParquetBlockSize"):
+            selected(s3, bucket, "k", "SELECT COUNT(a) FROM S3Object", PARQUET)
+        assert peak_memory(gateway) - before < 96 * MIB
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_a_dictionary_may_come_to_any_size_over_many_short_rows(stored, version):
+    strings = one_string_repeated(100_000, 6000)
+    rows = pyarrow.ListArray.from_arrays(range(0, len(strings) + 1, 3), strings)
+    data = as_parquet(pyarrow.table({"a": rows}), data_page_version=version)
+    assert records(*stored(data), "SELECT COUNT(a) AS n FROM S3Object", PARQUET) == [{"n": 2000}]
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_nested_lists_and_shared_prefixes_are_read_over_many_pages(stored, version):
+    chance = random.Random(1)
+
+    def some(make):
+        return [make() for _ in range(chance.choice([0, 1, 1, 2, 30]))]
+
+    def path():
+        return "/srv/" * chance.randrange(60) + str(chance.random())
+
+    rows = [{"a": some(lambda: some(path)), "b": some(lambda: chance.choice("xyz"))} for _ in range(200)]
+    options = {"use_dictionary": ["b.list.element"], "data_page_size": 1000, "write_batch_size": 150}
+    options["column_encoding"] = {"a.list.element.list.element": "DELTA_BYTE_ARRAY"}
+    data = as_parquet(pyarrow.Table.from_pylist(rows), data_page_version=version, **options)
+    assert records(*stored(data), ALL, PARQUET) == rows
+
+
 def test_a_query_ends_when_its_client_leaves(launch):
     gateway = launch()
     s3, bucket = gateway.client(), gateway.new_bucket()

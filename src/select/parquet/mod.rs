@@ -1,5 +1,6 @@
 //! Records of Parquet. Only the columns that the query names are read, a page of each at a time.
 
+mod claims;
 mod pages;
 
 use std::io::{BufRead, Read};
@@ -14,6 +15,8 @@ use parquet::file::reader::{ChunkReader, Length, RowGroupReader};
 use parquet::record::{Field, Row};
 use parquet::schema::types::Type;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::claims::fuzz;
 use self::pages::{Group, MAX_ROW_GROUP};
 use super::eval::Tree;
 use super::sql::Projection;

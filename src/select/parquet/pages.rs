@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
-use parquet::basic::{Compression, Encoding};
+use parquet::basic::{Compression, Type as Physical};
 use parquet::bloom_filter::Sbbf;
 use parquet::column::page::{Page, PageMetadata, PageReader};
 use parquet::errors::{ParquetError, Result};
@@ -16,18 +16,17 @@ use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::reader::{ChunkReader, RowGroupReader};
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::record::reader::RowIter;
-use parquet::schema::types::Type;
+use parquet::schema::types::{ColumnDescPtr, Type};
 
+use super::claims::{self, MAX_ENTRIES, Rows, Strings};
 use crate::model::{Code, S3Error};
 
 /// Inflated bytes of one row group, as at Amazon.
 pub const MAX_ROW_GROUP: usize = 512 << 20;
 /// Inflated bytes of one page. DuckDB writes pages of up to 100 MB.
 const MAX_PAGE: usize = 128 << 20;
-/// Entries of a dictionary, or lengths in a page of delta-encoded strings. The crate makes room for all at once.
-const MAX_ENTRIES: u64 = 4 << 20;
-/// The memory that the crate takes for one such entry, at most.
-const ENTRY_SIZE: usize = 32;
+/// The memory that the crate takes for one entry of a dictionary, at most.
+const ENTRY_SIZE: u64 = 32;
 
 fn too_large() -> ParquetError {
     ParquetError::External(Box::new(S3Error::from(Code::OverMaxParquetBlockSize)))
@@ -63,11 +62,13 @@ impl<R: ChunkReader + 'static> RowGroupReader for Group<'_, R> {
         let column = self.metadata.column(at);
         let as_stored = column.clone().into_builder().set_compression(Compression::UNCOMPRESSED).build()?;
         let rows = usize::try_from(self.metadata.num_rows())?;
-        let levels = [column.column_descr().max_rep_level(), column.column_descr().max_def_level()];
         Ok(Box::new(Pages {
             stored: SerializedPageReader::new(self.file.clone(), &as_stored, rows, None)?,
             compression: column.compression(),
-            has_levels: levels.map(|deepest| deepest > 0),
+            column: column.column_descr_ptr(),
+            values_left: u64::try_from(column.num_values())?,
+            rows: Rows::default(),
+            longest_entry: 0,
             room: self.room.clone(),
         }))
     }
@@ -84,23 +85,32 @@ impl<R: ChunkReader + 'static> RowGroupReader for Group<'_, R> {
 struct Pages<R: ChunkReader> {
     stored: SerializedPageReader<R>,
     compression: Compression,
-    /// Whether the column has repetition levels, and definition levels.
-    has_levels: [bool; 2],
+    column: ColumnDescPtr,
+    /// Of those that the footer gave, and by which the group was admitted.
+    values_left: u64,
+    rows: Rows,
+    longest_entry: u64,
     room: Arc<AtomicUsize>,
 }
 
 impl<R: ChunkReader> Pages<R> {
-    fn open(&self, mut page: Page) -> Result<Page> {
-        let entries = match &mut page {
-            Page::DictionaryPage { buf, num_values, .. } => {
+    fn open(&mut self, mut page: Page) -> Result<Page> {
+        let (count, copies) = (u64::from(page.num_values()), self.copies());
+        let beside = match &mut page {
+            Page::DictionaryPage { buf, .. } => {
                 *buf = inflate(self.compression, buf, 0)?;
-                Some(u64::from(*num_values))
+                self.note_dictionary(buf, count)?
             }
             Page::DataPage { buf, encoding, rep_level_encoding, def_level_encoding, .. } => {
                 *buf = inflate(self.compression, buf, 0)?;
-                let levels = [*rep_level_encoding, *def_level_encoding].into_iter().zip(self.has_levels);
-                let levels = levels.filter_map(|(encoding, is_there)| is_there.then_some(encoding));
-                lengths_in(after_levels(buf, levels), *encoding)
+                let mut rest = &buf[..];
+                let mut levels = |deepest, encoding| match deepest {
+                    0 => Ok(&[][..]),
+                    _ => claims::take_levels(&mut rest, encoding).ok_or_else(damaged),
+                };
+                let repetitions = levels(self.column.max_rep_level(), *rep_level_encoding)?;
+                levels(self.column.max_def_level(), *def_level_encoding)?;
+                self.note_values(count, repetitions, Strings::of(rest, *encoding))?
             }
             Page::DataPageV2 {
                 buf,
@@ -114,18 +124,40 @@ impl<R: ChunkReader> Pages<R> {
                 if *is_compressed {
                     *buf = inflate(self.compression, buf, levels)?;
                 }
-                lengths_in(buf.get(levels..), *encoding)
+                let (levels, rest) = buf.split_at_checked(levels).ok_or_else(damaged)?;
+                let repetitions = &levels[..*rep_levels_byte_len as usize];
+                self.note_values(count, repetitions, Strings::of(rest, *encoding))?
             }
         };
-        let entries = entries.ok_or_else(damaged)?;
-        if entries > MAX_ENTRIES {
-            return Err(too_large());
-        }
-        // A dictionary stays until the row group ends.
-        let kept = if page.is_dictionary_page() { entries as usize * ENTRY_SIZE } else { 0 };
-        let left = self.room.load(Ordering::Relaxed).checked_sub(page.buffer().len() + kept);
+        let size = (page.buffer().len() as u64 + beside).saturating_add(self.copies() - copies);
+        let left = self.room.load(Ordering::Relaxed).checked_sub(size.try_into().map_err(|_| too_large())?);
         self.room.store(left.ok_or_else(too_large)?, Ordering::Relaxed);
         Ok(page)
+    }
+
+    /// The most that one row can copy out of the dictionary.
+    fn copies(&self) -> u64 {
+        self.longest_entry.saturating_mul(self.rows.longest)
+    }
+
+    /// Gives the memory that it takes beside its page, until the row group ends.
+    fn note_dictionary(&mut self, page: &[u8], entries: u64) -> Result<u64> {
+        self.longest_entry = self.longest_entry.max(match self.column.physical_type() {
+            Physical::BYTE_ARRAY => claims::longest_entry(page),
+            Physical::FIXED_LEN_BYTE_ARRAY => u64::try_from(self.column.type_length())?,
+            _ => 0,
+        });
+        if entries > MAX_ENTRIES { Err(too_large()) } else { Ok(entries * ENTRY_SIZE) }
+    }
+
+    /// Gives what they grow by when they are decoded.
+    fn note_values(&mut self, count: u64, repetitions: &[u8], strings: Option<Strings>) -> Result<u64> {
+        self.values_left = self.values_left.checked_sub(count).ok_or_else(damaged)?;
+        if let deepest @ 1.. = self.column.max_rep_level() {
+            self.rows.read(repetitions, deepest.ilog2() + 1, count).ok_or_else(damaged)?;
+        }
+        let strings = strings.ok_or_else(damaged)?;
+        if strings.count > MAX_ENTRIES { Err(too_large()) } else { Ok(strings.repeated) }
     }
 }
 
@@ -179,47 +211,4 @@ fn inflate(compression: Compression, stored: &Bytes, plain: usize) -> Result<Byt
         other => return Err(ParquetError::General(format!("{other} compression is not supported"))),
     };
     if page.len() > MAX_PAGE { Err(too_large()) } else { Ok(page.into()) }
-}
-
-/// The values of a page of the first version, if its levels are run-length encoded, as every current writer's are.
-fn after_levels(page: &[u8], mut levels: impl Iterator<Item = Encoding>) -> Option<&[u8]> {
-    levels.try_fold(page, |rest, encoding| {
-        let (length, rest) = rest.split_first_chunk().filter(|_| encoding == Encoding::RLE)?;
-        rest.get(u32::from_le_bytes(*length) as usize..)
-    })
-}
-
-/// How many lengths the longest list in a page of delta-encoded strings claims. Other pages have none.
-fn lengths_in(values: Option<&[u8]>, encoding: Encoding) -> Option<u64> {
-    match encoding {
-        Encoding::DELTA_LENGTH_BYTE_ARRAY => skip_deltas(&mut values?),
-        Encoding::DELTA_BYTE_ARRAY => {
-            let mut rest = values?;
-            Some(skip_deltas(&mut rest)?.max(skip_deltas(&mut rest)?))
-        }
-        _ => Some(0),
-    }
-}
-
-/// Steps over one `DELTA_BINARY_PACKED` list, and gives its count.
-fn skip_deltas(rest: &mut &[u8]) -> Option<u64> {
-    let (block, miniblocks, count, _first) = (varint(rest)?, varint(rest)?, varint(rest)?, varint(rest)?);
-    let in_miniblock = block.checked_div(miniblocks).filter(|&size| size > 0)?;
-    let mut left = count.saturating_sub(1);
-    while left > 0 {
-        let _least = varint(rest)?;
-        for &width in rest.split_off(..usize::try_from(miniblocks).ok()?)? {
-            if left > 0 {
-                let size = usize::try_from(in_miniblock.checked_mul(width.into())? / 8).ok()?;
-                *rest = rest.get(size..).unwrap_or_default();
-                left = left.saturating_sub(in_miniblock);
-            }
-        }
-    }
-    Some(count)
-}
-
-fn varint(rest: &mut &[u8]) -> Option<u64> {
-    let last = rest.iter().take(10).position(|byte| byte & 0x80 == 0)?;
-    Some(rest.split_off(..=last)?.iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
 }
