@@ -21,6 +21,17 @@ pub const TARGETS: &[(&str, Target, &[&[u8]])] = &[
     ("soap", crate::wire::fuzz::soap, &[b"<e:Envelope><e:Body><CopyObject><Bucket>b</Bucket><Metadata><Name>a</Name><Value>&lt;</Value></Metadata><Data>aGE=</Data><IfModifiedSince>2006-03-01T12:00:00Z</IfModifiedSince><AccessControlList><Grant><Grantee><ID>i</ID></Grantee><Permission>READ</Permission></Grant></AccessControlList></CopyObject></e:Body></e:Envelope>"]),
     ("announces", crate::wire::fuzz::announce, &[b"/.announce/b/k%2F?info_hash=%FFaaaaaaaaaaaaaaaaaaa&peer_id=bbbbbbbbbbbbbbbbbbbb&port=1&numwant=3"]),
     ("peers", crate::wire::fuzz::peer, &[b"\0\0\0\0\0\0\0\x01\x02\0\0\0\x0d\x06\0\0\0\x01\0\0\0\0\0\0\x40\0"]),
+    ("answers", crate::outbound::fuzz, &[
+        b"\x02HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nA: b\r\n c\r\n\r\n3;x=y\r\nabc\r\n0\r\nT: u\r\n\r\n",
+        b"\x09HTTP/1.1 206 Partial\r\nContent-Length: 2\r\nConnection: a, close\r\n\r\nabc",
+        b"\0HTTP/1.0 404 \r\n\r\nabc",
+    ]),
+    #[cfg(all(feature = "select", feature = "parquet"))]
+    ("parquet-pages", crate::select::fuzz_pages, &[
+        b"\x10\x03\xfe\x02\x01",
+        b"\0\x20\x01\x03\x02\x01\x01\x02\0\0\0\x20\x01\x03\x04\0\0ab",
+        b"\0\x02\0\0\0ab\x01\0\0\0c",
+    ]),
     #[cfg(feature = "select")]
     ("select", crate::select::fuzz, &[
         b"select upper(s._1) || 'x', substring(_2 from -1 for 3), cast(_2 as int) % 2 from s3object s where _1 not like 'a!%_%' escape '!' and _2 between 1 and 9.5\nb,2\n\"c\"\"\",3\r\n",

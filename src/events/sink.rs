@@ -76,8 +76,8 @@ impl Poster {
         let mut exchange = self.transport.begin(&self.target.endpoint.name, head).await?;
         exchange.write(body).await?;
         let mut reply = exchange.reply().await?;
-        if !(200..300).contains(&reply.status) {
-            return Err(bad_gateway(format_args!("the target answered {}", reply.status)));
+        if !(200..300).contains(&reply.status()) {
+            return Err(bad_gateway(format_args!("the target answered {}", reply.status())));
         }
         Ok(stream::collect(&mut reply, 64 << 10).await.unwrap_or_default())
     }

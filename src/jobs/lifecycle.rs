@@ -160,11 +160,7 @@ impl Sweep<'_> {
         {
             return Ok(());
         }
-        let conditions = if info.is_marker {
-            WriteConditions::default()
-        } else {
-            WriteConditions { if_modified_at: Some(info.modified), ..WriteConditions::unchanged(info) }
-        };
+        let conditions = WriteConditions::as_listed(info);
         self.end(
             action,
             ops::object::delete(self.service, &self.permit(key, version)?, conditions, None).await.map(drop),
@@ -248,8 +244,12 @@ impl Sweep<'_> {
                 if info.unread_tags.is_some() && !info.is_marker && rules.reads_tags() {
                     let version =
                         info.version.as_deref().or(info.noncurrent_since.map(|_| info.version_id()));
-                    info.attributes.tags =
-                        ops::object::tags(self.service, &self.permit(key, version)?).await?;
+                    match ops::object::tags(self.service, &self.permit(key, version)?).await {
+                        Ok(tags) => info.attributes.tags = tags,
+                        // Such as those behind a customer's key. Only the rules that name no tag apply.
+                        Err(error) if error.code().status() < 500 => {}
+                        Err(error) => return Err(error),
+                    }
                 }
                 let newer = above.as_ref().map_or(0, |above| above.noncurrent);
                 match info.noncurrent_since {

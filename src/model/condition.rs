@@ -58,6 +58,10 @@ pub struct WriteConditions {
     pub if_none_match: Option<TagList>,
     pub if_size: Option<u64>,
     pub if_modified_at: Option<Timestamp>,
+    /// For work that was decided from a listing, since when the version may have moved up in its history.
+    pub if_noncurrent: bool,
+    /// Likewise: a null delete marker may have been replaced by an object.
+    pub if_marker: bool,
     /// Lifts a condition: that no governance retention protects the version.
     pub bypass_governance: bool,
 }
@@ -66,6 +70,16 @@ impl WriteConditions {
     /// Holds only while the object is still the one described.
     pub fn unchanged(info: &ObjectInfo) -> Self {
         Self { if_match: Some(TagList(info.etag.quoted().to_owned())), ..Self::default() }
+    }
+
+    /// Holds only while a version is what a listing said, and has not become the current one.
+    pub fn as_listed(info: &ObjectInfo) -> Self {
+        Self {
+            if_modified_at: Some(info.modified),
+            if_noncurrent: info.noncurrent_since.is_some(),
+            if_marker: info.is_marker,
+            ..if info.is_marker { Self::default() } else { Self::unchanged(info) }
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -88,6 +102,10 @@ impl WriteConditions {
             Err(failed("x-amz-if-match-size"))
         } else if self.if_modified_at.is_some_and(|time| time.as_second() != current.modified.as_second()) {
             Err(failed("x-amz-if-match-last-modified-time"))
+        } else if (self.if_noncurrent && current.noncurrent_since.is_none())
+            || (self.if_marker && !current.is_marker)
+        {
+            Err(Code::OperationAborted.into())
         } else {
             Ok(())
         }

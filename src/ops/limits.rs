@@ -174,15 +174,9 @@ impl Meter {
     }
 }
 
-/// Every version, and every part of an unfinished upload.
+/// Every part of an unfinished upload, and then every version. One that completes meanwhile is thus never missed.
 async fn count(service: &Service, bucket: &Bucket) -> Result<Amount> {
     let (backend, mut total) = (service.backend(bucket)?, Amount::default());
-    let mut walk = super::list::Walk::new("", true);
-    while let Some(page) = walk.next(service, bucket).await? {
-        for (_, info) in page.iter().filter(|(_, info)| !info.is_marker) {
-            total = Amount { bytes: total.bytes + info.size, objects: total.objects + 1 };
-        }
-    }
     let (mut query, mut upload) =
         (ListQuery { limit: ListQuery::MAX_LIMIT, ..ListQuery::default() }, None::<String>);
     loop {
@@ -202,9 +196,16 @@ async fn count(service: &Service, bucket: &Bucket) -> Result<Amount> {
                 parts => total.bytes += parts?.iter().map(|part| part.size).sum::<u64>(),
             }
         }
-        let Some((key, last)) = page.next_marker().zip(page.resume_entry()) else { return Ok(total) };
+        let Some((key, last)) = page.next_marker().zip(page.resume_entry()) else { break };
         (query.after, upload) = (key.to_owned(), Some(last.id.clone()));
     }
+    let mut walk = super::list::Walk::new("", true);
+    while let Some(page) = walk.next(service, bucket).await? {
+        for (_, info) in page.iter().filter(|(_, info)| !info.is_marker) {
+            total = Amount { bytes: total.bytes + info.size, objects: total.objects + 1 };
+        }
+    }
+    Ok(total)
 }
 
 /// Holds room for `bytes` more, and for an object if the write `creates` one.

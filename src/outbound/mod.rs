@@ -1,10 +1,13 @@
 //! Requests that the gateway itself makes, to an upstream or to a target of events.
 
 mod exchange;
+mod framing;
 mod keys;
 mod transport;
 
 pub use self::exchange::{Exchange, Reply};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::framing::fuzz;
 pub use self::keys::Keys;
 pub use self::transport::{Transport, bad_gateway};
 

@@ -225,6 +225,7 @@ pub fn upload_claims(head: &Head<'_>, chunked: bool) -> Result<Claims> {
 pub fn read_conditions(head: &Head<'_>, prefix: &str) -> ReadConditions {
     let mut conditions = ReadConditions::default();
     for name in head.headers.keys() {
+        // With AVX-512, comparing an empty string, whose pointer dangles, takes 85 ns instead of 3.
         let name_after =
             if prefix.is_empty() { Some(name.as_str()) } else { name.as_str().strip_prefix(prefix) };
         let Some(rest) = name_after.and_then(|name| name.strip_prefix("if-")) else { continue };
@@ -251,6 +252,6 @@ pub fn write_conditions(head: &Head<'_>) -> Result<WriteConditions> {
         if_none_match: head.header(IF_NONE_MATCH).map(|value| TagList(value.to_owned())),
         if_size: number("x-amz-if-match-size", head.header("x-amz-if-match-size"))?,
         if_modified_at: head.header(TIME).map(time).transpose()?,
-        bypass_governance: false,
+        ..WriteConditions::default()
     })
 }

@@ -9,9 +9,11 @@ import pytest
 from disks import snapshot
 from harness import keys, s3_error, wait_until
 from harness.access import command
+from harness.fronting import AS_ORIGIN, in_front_of
 from harness.multipart import Upload
 from harness.origin import table
 from harness.storage import MANAGED
+from harness.tracing import attached
 
 TAG = {"Key": "kind", "Value": "scratch"}
 DAY = {"Expiration": {"Days": 1}}
@@ -119,6 +121,31 @@ def test_the_sweep_removes_old_versions_and_lone_markers_but_nothing_locked(laun
     assert versions(s3, bucket) == [left, ["current", "old/held", "old/retained"]]
     listed = s3.list_object_versions(Bucket=bucket, Prefix="recent")["Versions"]
     assert [each["VersionId"] for each in listed] == recent[:0:-1]
+
+
+@pytest.mark.parametrize("backend", ["posix", "s3"])
+def test_the_sweep_spares_what_became_current_after_it_was_listed(launch, backend):
+    store = launch(**AS_ORIGIN) if backend == "s3" else launch(tables=FAST)
+    gateway = launch(**in_front_of(store.url, FAST)) if backend == "s3" else store
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    for key in [*(f"a{number:02}" for number in range(30)), "z"] * 2 + ["undeleted"]:
+        s3.put_object(Bucket=bucket, Key=key)
+    marker = s3.delete_object(Bucket=bucket, Key="undeleted")["VersionId"]
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Suspended"})
+    s3.delete_object(Bucket=bucket, Key="rewritten")
+    # All become due, and the keys in front then hold the sweep up.
+    time.sleep(2)
+    markers = {"ExpiredObjectDeleteMarker": True}
+    with attached(store, "unlinkat", inject="unlinkat:delay_enter=60ms"):
+        govern(
+            s3, bucket, rule("all", {}, NoncurrentVersionExpiration={"NoncurrentDays": 1}, Expiration=markers)
+        )
+        wait_until(lambda: versions(s3, bucket)[0].count("a00") == 1, "the sweep has begun")
+        s3.delete_object(Bucket=bucket, Key="undeleted", VersionId=marker)
+        s3.put_object(Bucket=bucket, Key="rewritten")
+    wait_until(lambda: versions(s3, bucket)[0].count("z") == 1, "the sweep has ended")
+    assert keys(s3, bucket)[-3:] == ["rewritten", "undeleted", "z"]
 
 
 @pytest.mark.parametrize("rate", [1, 1000], ids=["paged", "whole"])

@@ -489,3 +489,18 @@ def test_a_large_upload_streams_and_lands_only_if_the_client_finishes(front, ori
     wait_until(lambda: not origin.ask("GET ?uploads").texts("UploadId"), "no upload is left open")
     assert origin.ask("GET /k").body == DATA
     assert edge.gateway.send(request).status < 300 and origin.ask("GET /k").body == data
+
+
+@parametrize("how", ["put", "part", "form"])
+def test_a_large_body_goes_up_with_a_digest_as_object_lock_requires(front, origin, how):
+    edge, data = front().start(), DATA * 9
+    target, headers = "/edge/k", {}
+    if how == "part":
+        target += f"?uploadId={edge.must(ALICE, 'POST /k?uploads').text('UploadId')}&partNumber=1"
+        headers = {"x-amz-checksum-crc32": checksum("CRC32", data)}
+    request = (
+        form(edge, data) if how == "form" else sign_v4(edge.gateway.request("PUT", target, headers, data))
+    )
+    assert edge.gateway.send(request).status < 300
+    sent = [each.headers.keys() for each in origin.asked("k") if each.method == "PUT"]
+    assert sent and all(names & {"content-md5", "x-amz-trailer", "x-amz-checksum-crc32"} for names in sent)

@@ -7,9 +7,10 @@ import time
 
 import pytest
 from disks import strace
-from harness import keys, read, s3_error
+from harness import assert_error, keys, read, s3_error
 from harness.fronting import AS_ORIGIN, in_front_of
 from harness.multipart import Upload
+from harness.tracing import attached
 
 each_metadata_mode = pytest.mark.parametrize("metadata", ["auto", "sidecar"])
 SERIAL, SECRET = "arn:aws:iam::111111111111:mfa/root-device", b"12345678901234567890"
@@ -265,3 +266,71 @@ def test_a_version_cannot_be_changed_through_a_symlink_to_its_directory(gateway,
         with s3_error(403, "AccessDenied"):
             change(Bucket=bucket, Key="l/k")
         assert history(s3, bucket, "real/k") == [(version, b"kept")]
+
+
+@pytest.mark.parametrize("method", ["PUT", "DELETE"])
+def test_a_failure_where_links_are_refused_leaves_the_current_version(launch, method):
+    gateway = launch()
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    before = [(put(s3, set_versioning(s3, bucket), b"old"), b"old")]
+    with attached(gateway, "linkat", inject="linkat:error=EPERM"):
+        assert gateway.call(method, f"/{bucket}/k").status >= 400
+    assert read(s3, bucket, "k") == b"old" and history(s3, bucket) == before
+
+
+def test_a_null_version_that_a_crashed_put_linked_does_not_come_back(launch):
+    gateway = launch()
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    put(s3, bucket, b"old", ACL="public-read")
+    set_versioning(s3, bucket)
+    with attached(gateway, "?renameat,renameat2", inject="?renameat,renameat2:signal=KILL"):
+        assert gateway.call("PUT", f"/{bucket}/k", body=b"new") is None
+    gateway.kill()
+    gateway.start()
+    assert (gateway.root / bucket / "k").stat().st_nlink == 2
+    s3.put_object_acl(Bucket=bucket, Key="k", ACL="private")
+    assert history(s3, bucket) == [("null", b"old")]
+    s3.delete_object(Bucket=bucket, Key="k", VersionId="null")
+    assert history(s3, bucket) == []
+
+
+@each_metadata_mode
+@pytest.mark.parametrize("foreign", [False, True])
+def test_an_older_null_version_keeps_the_id_that_it_was_given(launch, metadata, foreign):
+    gateway = launch(backend={"metadata": metadata})
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    directory = gateway.root / bucket
+    if foreign:
+        (directory / "k").write_bytes(b"first")
+    else:
+        put(s3, bucket, b"first", Metadata={"a": "b"})
+    first = s3.head_object(Bucket=bucket, Key="k")
+    middle = (put(s3, set_versioning(s3, bucket), b"middle"), b"middle")
+    put(s3, bucket, b"replaced")
+    (directory / "draft").write_bytes(b"outside")
+    (directory / "draft").replace(directory / "k")
+    oldest = history(s3, bucket)[-1]
+    assert oldest[0] != "null" and oldest[1] == b"first"
+    for version, left in ("null", [middle, oldest]), (middle[0], [oldest]), ("null", [oldest]):
+        s3.delete_object(Bucket=bucket, Key="k", VersionId=version)
+        assert history(s3, bucket) == left
+    now = s3.head_object(Bucket=bucket, Key="k")
+    assert (now["VersionId"], now["ETag"], now["Metadata"]) == (oldest[0], first["ETag"], first["Metadata"])
+
+
+def test_a_malformed_version_id_is_the_clients_fault(either):
+    s3, bucket = either
+    put(s3, set_versioning(s3, bucket), b"data")
+    with s3_error(400, "InvalidArgument"):
+        s3.delete_object(Bucket=bucket, Key="k", VersionId="bad")
+    with s3_error(400, "InvalidArgument"):
+        s3.list_object_versions(Bucket=bucket, KeyMarker="k", VersionIdMarker="bad")
+
+
+def test_the_acl_of_an_upstreams_null_version_is_not_changed_on_a_copy(launch):
+    gateway = launch(**in_front_of(launch(**AS_ORIGIN).url))
+    s3, bucket = gateway.client(), gateway.new_bucket()
+    put(s3, bucket, b"data", ACL="public-read")
+    set_versioning(s3, bucket)
+    assert_error(gateway.call("PUT", f"/{bucket}/k?acl", {"x-amz-acl": "private"}), 501, "NotImplemented")
+    assert history(s3, bucket) == [("null", b"data")]

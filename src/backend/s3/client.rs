@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 use super::credentials::Credentials;
 use crate::config::S3Settings;
 use crate::model::sigv4;
+use crate::model::version::VersionId;
 use crate::model::xml::Xml;
 use crate::model::{Code, Result, S3Error, encryption, stream, uri};
 use crate::outbound::{Exchange, Reply, Transport, bad_gateway};
@@ -100,20 +101,31 @@ impl Request {
     }
 
     pub fn document(mut self, xml: Xml) -> Self {
-        self.body = xml.into_string().into();
         self.header("content-type", "application/xml");
-        self.header("content-md5", &BASE64_STANDARD.encode(Md5::digest(&self.body)));
-        self
+        self.holding(xml.into_string().into())
     }
 
-    /// Like [`succeeded`]. A customer's key is the one argument of a client's that only the upstream can check.
+    pub fn holding(mut self, body: Bytes) -> Self {
+        self.header("content-md5", &BASE64_STANDARD.encode(Md5::digest(&body)));
+        Self { body, ..self }
+    }
+
+    /// Like [`succeeded`]. A customer's key and a version id are the arguments of a client's that only the upstream
+    /// can check.
     pub async fn outcome(&self, reply: Reply) -> Result<Reply> {
-        let blames_key = reply.status == 400
+        let blames_key = reply.status() == 400
             && self.headers.iter().any(|(name, _)| name.as_str().starts_with(encryption::CUSTOMER_PREFIX));
+        let version = self.query.iter().find(|(name, _)| matches!(*name, "versionId" | "version-id-marker"));
         succeeded(reply).await.map_err(|error| match error.code() {
             Code::BadGateway if blames_key => Code::InvalidArgument
                 .with("The storage behind this bucket refuses the customer key.")
                 .because(error.cause().unwrap_or_default()),
+            Code::BadGateway
+                if let Some((_, version)) = version
+                    && error.cause().is_some_and(|cause| cause.ends_with("400 InvalidArgument")) =>
+            {
+                VersionId::invalid(version)
+            }
             _ => error,
         })
     }
@@ -196,7 +208,7 @@ impl Client {
             Ok(()) => exchange.reply().await?,
             Err(error) => Box::pin(exchange.early_reply()).await.map_err(|_| error)?,
         };
-        if reply.status < 500 {
+        if reply.status() < 500 {
             self.literal.get_or_init(|| matches!(reply.header(SERVER), Some("AmazonS3" | "bucketgate")));
         }
         Ok(reply)
@@ -210,7 +222,7 @@ impl Client {
             let mut sent = false;
             let outcome = self.attempt(request, &mut sent).await;
             let passing = match &outcome {
-                Ok(reply) => matches!(reply.status, 429 | 500 | 502..=504),
+                Ok(reply) => matches!(reply.status(), 429 | 500 | 502..=504),
                 Err(error) => error.code() == Code::BadGateway,
             };
             if !passing || (sent && !request.repeatable) || retries == self.settings.retries {
@@ -233,10 +245,10 @@ impl Client {
 }
 
 pub async fn succeeded(mut reply: Reply) -> Result<Reply> {
-    if (200..300).contains(&reply.status) {
+    if (200..300).contains(&reply.status()) {
         return Ok(reply);
     }
-    Err(translate(reply.status, &stream::collect(&mut reply, 64 << 10).await.unwrap_or_default()))
+    Err(translate(reply.status(), &stream::collect(&mut reply, 64 << 10).await.unwrap_or_default()))
 }
 
 /// Reads the document `root`. A copy or a completion that fails late is an error document under a 200.
@@ -247,7 +259,7 @@ pub async fn read_document<T: DeserializeOwned>(mut reply: Reply, root: &str) ->
     let bytes = stream::collect(&mut reply, MAX_DOCUMENT).await.map_err(too_long)?;
     match crate::model::xml::parse(bytes.trim_ascii(), &[root]) {
         Ok(document) => Ok(document),
-        Err(_) => Err(translate(reply.status, &bytes)),
+        Err(_) => Err(translate(reply.status(), &bytes)),
     }
 }
 

@@ -114,7 +114,7 @@ pub fn written(reply: &Reply, asked: &Attributes) -> Result<(ETag, Option<String
 
 /// The bytes that an answer holds, and the size of the whole object.
 pub fn extent(reply: &Reply) -> Option<(std::ops::Range<u64>, u64)> {
-    if reply.status != 206 {
+    if reply.status() != 206 {
         return reply.header(CONTENT_LENGTH)?.parse().ok().map(|size| (0..size, size));
     }
     let (range, size) = reply.header(CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
@@ -173,7 +173,7 @@ pub fn read(reply: &Reply, key: &str, size: u64) -> Result<ObjectInfo> {
                     .map(|(mode, retain_until_date)| Retention { mode, retain_until_date });
             }
             ("x-amz-tagging-count", _) => tag_count = value.parse().unwrap_or(0),
-            (name, _) if name.starts_with("x-amz-checksum-") && reply.status == 200 => {
+            (name, _) if name.starts_with("x-amz-checksum-") && reply.status() == 200 => {
                 info.checksum = checksum(reply)
             }
             (name, _) => attributes

@@ -3,6 +3,7 @@
 
 mod client;
 mod credentials;
+mod delete;
 mod documents;
 mod headers;
 mod list;
@@ -29,7 +30,7 @@ use crate::model::multipart::{MAX_PUT_SIZE, Part};
 use crate::model::object::{Attributes, FileOwnership, ObjectInfo};
 use crate::model::time::Timestamp;
 use crate::model::upload::Upload;
-use crate::model::version::{Deleted, LegalHold, VersionId};
+use crate::model::version::{Deleted, LegalHold, VersionId, Versioning};
 use crate::model::xml::Xml;
 use crate::model::{Code, ETag, Result, S3Error, uri};
 
@@ -188,7 +189,7 @@ impl Backend for S3 {
     /// An upstream that answers at all is up. A refusal may be about this request alone.
     async fn check(&self) -> Result<()> {
         let reply = self.client.exchange(&Request::new(Method::HEAD, "", String::new())).await?;
-        if matches!(reply.status, 500 | 502..) { succeeded(reply).await.map(drop) } else { Ok(()) }
+        if matches!(reply.status(), 500 | 502..) { succeeded(reply).await.map(drop) } else { Ok(()) }
     }
 
     async fn list_buckets(&self) -> Result<Vec<(String, Timestamp)>> {
@@ -199,7 +200,7 @@ impl Backend for S3 {
         let (bucket, _) = split_source(source);
         if !self.seen_buckets.contains_key(bucket) {
             let reply = self.client.exchange(&Request::new(Method::HEAD, bucket, String::new())).await?;
-            match reply.status {
+            match reply.status() {
                 400 | 404 => return Ok(None),
                 // A credential for a prefix, or for reading alone, may not ask this.
                 403 => {}
@@ -316,7 +317,13 @@ impl Backend for S3 {
             ..info.attributes.clone()
         };
         if rest(&after) != rest(&before) || after.modified != before.modified {
-            if after.modified == before.modified && (before.version.is_some() || id.version.is_some()) {
+            // The copy would be a new version, and leave this one as open as it was. A null one does not show that.
+            let keeps_versions = async || {
+                self.versioning(&id.bucket, None).await.unwrap_or(id.versioning) == Some(Versioning::Enabled)
+            };
+            if after.modified == before.modified
+                && (before.version.is_some() || id.version.is_some() || keeps_versions().await)
+            {
                 return Err(S3Error::not_implemented("Changing the ACL of a version that an upstream holds"));
             }
             if after.size > MAX_PUT_SIZE {
@@ -358,39 +365,7 @@ impl Backend for S3 {
     }
 
     async fn delete(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
-        let Some(remote) = self.remote(id).await? else { return Ok(Deleted::default()) };
-        let mut request = bypassing(remote.request(Method::DELETE), &conditions);
-        if !conditions.is_empty() || id.version.is_some() {
-            let described = match self.describe(&remote, false).await {
-                // It takes a customer's key to look at its object, but not to delete it.
-                Err(error) if conditions.is_empty() && error.code().status() == 400 => None,
-                described => described?,
-            };
-            match described {
-                Some(current) => {
-                    // The upstream's own refusal would look like one of our credential.
-                    id.version
-                        .iter()
-                        .try_for_each(|_| current.attributes.check_unlocked(conditions.bypass_governance))?;
-                    conditions.check(Some(&current))?;
-                    if !conditions.is_empty() {
-                        request.header("if-match", current.etag.quoted());
-                    }
-                }
-                None if id.version.is_none() => return Ok(Deleted::default()),
-                None => {}
-            }
-        }
-        match self.client.send(&request).await {
-            Ok(reply) => Ok(Deleted {
-                version: reply.header("x-amz-version-id").map(str::to_owned),
-                is_marker: headers::is_marker(&reply),
-            }),
-            Err(error) if matches!(error.code(), Code::NoSuchKey | Code::NoSuchVersion) => {
-                Ok(Deleted::default())
-            }
-            Err(error) => Err(error),
-        }
+        self.remove(id, conditions).await
     }
 
     fn versions(&self) -> &dyn Versions {

@@ -134,8 +134,7 @@ impl S3 {
             while !buffer.is_empty() {
                 let part =
                     PartSummary { number: parts.len() as u16 + 1, size: buffer.len() as u64, checksum: None };
-                let mut request = remote.of_part(&upload, part.number)?;
-                request.body = buffer.split().freeze();
+                let request = remote.of_part(&upload, part.number)?.holding(buffer.split().freeze());
                 parts.push((headers::etag(&self.client.send(&request).await?)?, part));
                 drop(request);
                 write::gather(body, &mut buffer, UNSIZED_PART).await?;
@@ -252,13 +251,9 @@ impl Uploads for S3 {
             &mut request,
             upload.attributes.encryption.as_ref().and_then(|how| how.key.as_ref()),
         );
-        let reply = write::send(
-            &self.client,
-            request,
-            body,
-            self.client.settings.checksums && upload.checksum.is_some(),
-        )
-        .await?;
+        let has_checksum = upload.checksum.is_some() || body.claims().algorithm.is_some();
+        let reply =
+            write::send(&self.client, request, body, self.client.settings.checksums && has_checksum).await?;
         let (size, _, checksum) = body.summary()?;
         let (modified, etag) = (Timestamp::now(), headers::etag(&reply)?);
         Ok(self.sent(&upload.id, Part { number, size, modified, etag, checksum: Some(checksum) }))

@@ -45,11 +45,11 @@ async fn ask(
     version.iter().for_each(|etag| request.header("if-match", etag.quoted()));
     let reply = client.exchange(&request).await?;
     // A HEAD does not say why it is refused, and that may be for want of the right customer key.
-    if reply.status == 400 && method == Method::HEAD && remote.version.is_none() {
+    if reply.status() == 400 && method == Method::HEAD && remote.version.is_none() {
         Box::pin(ask(client, remote, Method::GET, Extent::Range(ByteRange::Between(0, 0)), None)).await?;
     }
-    let no_such_part = matches!((extent, reply.status), (Extent::Part(_), 400 | 416));
-    if matches!(reply.status, 400 | 403) && remote.customer_key.is_some() && !no_such_part {
+    let no_such_part = matches!((extent, reply.status()), (Extent::Part(_), 400 | 416));
+    if matches!(reply.status(), 400 | 403) && remote.customer_key.is_some() && !no_such_part {
         return Err(Code::InvalidArgument.with("The customer key is not this object's."));
     }
     if headers::is_marker(&reply) {
@@ -59,12 +59,12 @@ async fn ask(
         ));
     }
     if let Some(version) =
-        remote.version.as_ref().filter(|_| reply.status == 400 && !matches!(extent, Extent::Part(_)))
+        remote.version.as_ref().filter(|_| reply.status() == 400 && !matches!(extent, Extent::Part(_)))
     {
         return Err(VersionId::invalid(version.as_str()));
     }
     // Without the right to list, which a public bucket seldom gives, a missing key is a 403.
-    let missing = reply.status == 404 || (reply.status == 403 && client.is_anonymous());
+    let missing = reply.status() == 404 || (reply.status() == 403 && client.is_anonymous());
     match succeeded(reply).await {
         Err(error) if missing && error.code() != Code::NoSuchBucket => Ok(None),
         Err(_) if no_such_part => Err(Code::InvalidRange.into()),
@@ -85,7 +85,7 @@ async fn fetch(client: &Arc<Client>, remote: Remote, want: Want<'_>) -> Result<O
         extent => match ask(client, &remote, Method::GET, extent, want.version).await {
             // What is wrong with the range is said later, once the object's size is known and the caller allowed.
             Err(error) if error.code() == Code::InvalidRange => (head().await?, false),
-            Ok(Some(reply)) if headers::extent(&reply).is_none() && reply.status == 200 => {
+            Ok(Some(reply)) if headers::extent(&reply).is_none() && reply.status() == 200 => {
                 (head().await?, false)
             }
             reply => (reply?, true),
@@ -188,7 +188,7 @@ impl Reader {
         // Checked here too, for an upstream that ignores If-Match.
         let same = reply.filter(|reply| headers::etag(reply).is_ok_and(|etag| etag == self.info.etag));
         let reply = same.ok_or_else(crate::backend::changed)?;
-        let whole = (reply.status == 200).then_some((0..self.info.size, self.info.size));
+        let whole = (reply.status() == 200).then_some((0..self.info.size, self.info.size));
         match headers::extent(&reply).or(whole) {
             Some((coming, size)) if size == self.info.size && coming.contains(&self.range.start) => {
                 Ok((reply, coming))

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::{Bytes, BytesMut};
 
 use super::client::{Client, Request};
-use crate::model::checksum::Checksum;
+use crate::model::checksum::{Algorithm, Checksum};
 use crate::model::stream::ByteStream;
 use crate::model::upload::Upload;
 use crate::model::{Code, Result, sigv4};
@@ -56,8 +56,10 @@ pub async fn send(
         return send_held(client, request, buffer.freeze(), body, with_checksum).await;
     }
     claims.md5.iter().for_each(|md5| request.header("content-md5", &BASE64_STANDARD.encode(md5)));
-    // A checksum that is not known yet has to follow the body, in a trailer.
-    let trailer = claims.algorithm.filter(|_| with_checksum && claims.checksum.is_none());
+    // A checksum that is not known yet has to follow the body, in a trailer. Amazon takes no body that it is to
+    // lock without some digest.
+    let algorithm = claims.algorithm.or(claims.md5.is_none().then_some(Algorithm::DEFAULT));
+    let trailer = algorithm.filter(|_| with_checksum && claims.checksum.is_none());
     let (sent_length, payload) = match (trailer, claims.checksum) {
         (Some(algorithm), _) => {
             request.header("content-encoding", "aws-chunked");
@@ -85,7 +87,7 @@ pub async fn send(
     while !buffer.is_empty() {
         let chunk = buffer.split_to(buffer.len().min(CHUNK));
         if let Err(error) = write_chunk(&mut exchange, &chunk, trailer.is_some()).await {
-            let refusal = exchange.early_reply().await.ok().filter(|reply| reply.status >= 300);
+            let refusal = exchange.early_reply().await.ok().filter(|reply| reply.status() >= 300);
             return request.outcome(refusal.ok_or(error)?).await;
         }
         ended = ended || gather(body, &mut buffer, CHUNK + 1).await?;

@@ -158,10 +158,10 @@ async fn delete(
     };
     let conditions = WriteConditions {
         if_match: object.e_tag.clone().map(TagList),
-        if_none_match: None,
         if_size: object.size,
         bypass_governance: versioning::bypasses(call, &place),
         if_modified_at: object.last_modified_time.as_ref().map(time).transpose()?,
+        ..WriteConditions::default()
     };
     ops::object::delete(call.service(), &permit, conditions, mfa).await
 }
