@@ -179,12 +179,8 @@ fn judge<'a>(question: &Question<'a>) -> Verdict<'a> {
     }
     let arn = match question.path {
         _ if question.policy.is_none() && (unbounded || question.caller.is_none()) => String::new(),
-        (bucket, key) => {
-            let mut arn = String::with_capacity(16 + bucket.len() + key.map_or(0, str::len));
-            arn.extend(["arn:aws:s3:::", bucket]);
-            key.into_iter().for_each(|key| arn.extend(["/", key]));
-            arn
-        }
+        (bucket, None) => ["arn:aws:s3:::", bucket].concat(),
+        (bucket, Some(key)) => ["arn:aws:s3:::", bucket, "/", key].concat(),
     };
     let request = Request { who: &who, action: question.action, resource: &arn, facts: question };
     check_denials(question, &request, question.policy.map(|policy| (Source::Bucket, policy)))?;

@@ -140,19 +140,23 @@ impl Decryptor {
         Self { source, unread: Bytes::new(), cipher: key.cipher(), segments }
     }
 
+    /// The next segment's part and length, and whether it ends that part.
+    fn upcoming(&self) -> Result<(u16, u64, bool)> {
+        let (part, size) = *self.segments.parts.last().ok_or_else(damaged)?;
+        let rest = size - self.segments.index * SEGMENT;
+        Ok((part, rest.min(SEGMENT), rest <= SEGMENT))
+    }
+
     /// The stored size of the next segment.
     fn next_size(&self) -> Result<usize> {
-        let (_, size) = self.segments.parts.last().ok_or_else(damaged)?;
-        Ok(((size - self.segments.index * SEGMENT).min(SEGMENT) + OVERHEAD) as usize)
+        self.upcoming().map(|(_, length, _)| (length + OVERHEAD) as usize)
     }
 
     /// Decrypts the segment that starts at `from` and ends with `buffer`, and moves its bytes to the buffer's start.
     /// Gives the part of them that is wanted.
     fn open(&mut self, buffer: &mut [u8], from: usize) -> Result<Range<usize>> {
+        let (part, length, is_last) = self.upcoming()?;
         let Segments { parts, index, skip, left } = &mut self.segments;
-        let (part, size) = *parts.last().ok_or_else(damaged)?;
-        let length = (size - *index * SEGMENT).min(SEGMENT);
-        let is_last = *index * SEGMENT + length == size;
         let nonce = Nonce::assume_unique_for_key(*buffer[from..].first_chunk().ok_or_else(damaged)?);
         self.cipher
             .open_within(nonce, position(part, *index, is_last), buffer, from + NONCE_LEN..)

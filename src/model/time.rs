@@ -40,14 +40,7 @@ pub fn parse_w3c_date(text: &str) -> Option<Timestamp> {
 
 /// `19941106T084937Z`
 pub fn compact_date(time: Timestamp) -> String {
-    let time = jiff::tz::Offset::UTC.to_datetime(time);
-    let pair = |number: i8| [number / 10, number % 10].map(|digit| char::from(b'0' + digit.unsigned_abs()));
-    let date = [(time.year() / 100) as i8, (time.year() % 100) as i8, time.month(), time.day()];
-    let mut text = String::with_capacity(16);
-    for (numbers, end) in [(&date[..], 'T'), (&[time.hour(), time.minute(), time.second()], 'Z')] {
-        text.extend(numbers.iter().copied().flat_map(pair).chain([end]));
-    }
-    text
+    time.strftime("%Y%m%dT%H%M%SZ").to_string()
 }
 
 pub fn parse_compact_date(text: &str) -> Option<Timestamp> {

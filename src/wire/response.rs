@@ -106,8 +106,7 @@ impl Response {
     }
 
     fn line(&mut self, name: [&str; 2], value: impl FnOnce(&mut Vec<u8>)) {
-        // With AVX-512, copying or comparing an empty string, whose pointer dangles, takes a slow path.
-        for piece in [name[0], name[1], ": "].into_iter().filter(|piece| !piece.is_empty()) {
+        for piece in [name[0], name[1], ": "] {
             self.headers.extend_from_slice(piece.as_bytes());
         }
         let start = self.headers.len();

@@ -29,6 +29,7 @@ pub fn find(head: &Head<'_>, target: Target) -> Result<Op> {
             return Err(S3Error::not_implemented(format_args!("The subresource \"{name}\"")));
         }
     }
+    // Byte by byte, since `memcmp` is slow on empty strings with AVX-512.
     let mut rows = TABLE
         .iter()
         .filter(|row| row.target == target && row.subresource.bytes().eq(subresource.bytes()))
