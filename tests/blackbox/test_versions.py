@@ -4,6 +4,7 @@ import base64
 import hmac
 import os
 import time
+from contextlib import nullcontext
 
 import pytest
 from disks import strace
@@ -295,12 +296,12 @@ def test_a_null_version_that_a_crashed_put_linked_does_not_come_back(launch):
 
 
 @each_metadata_mode
-@pytest.mark.parametrize("foreign", [False, True])
-def test_an_older_null_version_keeps_the_id_that_it_was_given(launch, metadata, foreign):
+@pytest.mark.parametrize("kind", ["ours", "foreign", "read-only"])
+def test_an_older_null_version_keeps_the_id_that_it_was_given(launch, metadata, kind):
     gateway = launch(backend={"metadata": metadata})
     s3, bucket = gateway.client(), gateway.new_bucket()
     directory = gateway.root / bucket
-    if foreign:
+    if kind == "foreign":
         (directory / "k").write_bytes(b"first")
     else:
         put(s3, bucket, b"first", Metadata={"a": "b"})
@@ -312,7 +313,11 @@ def test_an_older_null_version_keeps_the_id_that_it_was_given(launch, metadata, 
     oldest = history(s3, bucket)[-1]
     assert oldest[0] != "null" and oldest[1] == b"first"
     for version, left in ("null", [middle, oldest]), (middle[0], [oldest]), ("null", [oldest]):
-        s3.delete_object(Bucket=bucket, Key="k", VersionId=version)
+        refusal = attached(
+            gateway, "fremovexattr,fsetxattr", inject="fremovexattr,fsetxattr:error=EACCES:when=1"
+        )
+        with refusal if kind == "read-only" else nullcontext():
+            s3.delete_object(Bucket=bucket, Key="k", VersionId=version)
         assert history(s3, bucket) == left
     now = s3.head_object(Bucket=bucket, Key="k")
     assert (now["VersionId"], now["ETag"], now["Metadata"]) == (oldest[0], first["ETag"], first["Metadata"])

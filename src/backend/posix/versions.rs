@@ -224,14 +224,22 @@ fn promote(
     // A version that was null once has its id in its name alone, and is about to lose that name.
     let stored = read::open_at(bucket, key, &found.path)?;
     let lacks_id = stored.is_some_and(|stored| stored.info.version != info.version);
-    let in_xattr = if lacks_id {
-        write::record_in_place(volume, bucket, &found, &info)? == Home::Xattr
+    let home = if lacks_id {
+        write::record_in_place(volume, bucket, &found, &info).map(Some)
     } else {
-        found.home != Some(Home::Sidecar)
+        Ok(found.home)
     };
-    let sealed = match Staged::second_link(dir, &history.entries[at].name, found.file.try_clone()?) {
-        Ok(staged) => Sealed { staged, record: Record::new(Stamp::of(&found.stat), &info), in_xattr },
-        Err(_) => {
+    let file = found.file.try_clone()?;
+    let linked = home
+        .ok()
+        .and_then(|home| Some((Staged::second_link(dir, &history.entries[at].name, file).ok()?, home)));
+    let sealed = match linked {
+        Some((staged, home)) => Sealed {
+            staged,
+            record: Record::new(Stamp::of(&found.stat), &info),
+            in_xattr: home != Some(Home::Sidecar),
+        },
+        None => {
             let mut staged = write::stage(volume, bucket, key, Default::default())?;
             staged.append_file(volume, &found.file, found.stat.st_size as u64)?;
             write::seal(volume, staged, &info, None)?
