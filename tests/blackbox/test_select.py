@@ -472,6 +472,43 @@ def test_a_long_string_is_not_repeated_past_the_limits(launch, version):
         assert peak_memory(gateway) - before < 96 * MIB
 
 
+def test_a_list_of_groups_repeats_neither_a_name_nor_a_string_past_the_limits(stored):
+    zeros = pyarrow.repeat(pyarrow.scalar(0, pyarrow.int8()), 2008)
+
+    def one_row(**columns):
+        groups = pyarrow.StructArray.from_arrays(columns.values(), list(columns))
+        table = pyarrow.table({"a": pyarrow.ListArray.from_arrays([0, len(groups)], groups)})
+        return as_parquet(table, compression="none", data_page_version="1.0", store_schema=False)
+
+    # The repetition levels of one row: 0 and seven times 1, then 2,000 times 1.
+    true, false = b"\x03\xfe\xa0\x1f\x01", b"\x03\x00\xa0\x1f\x00"
+    before, levels, after = one_row(k=zeros, v=one_string_repeated(MIB // 2, len(zeros))).rpartition(true)
+    assert levels and true in before
+    for data in one_row(**{"n" * 300_000: zeros}), before + false + after:
+        with s3_error(400, "OverMaxParquetBlockSize"):
+            selected(*stored(data), "SELECT COUNT(a) FROM S3Object", PARQUET)
+
+
+def test_shared_prefixes_may_come_to_any_size_over_many_rows(stored):
+    table = pyarrow.table({"a": one_string_repeated(50_000, 12_000).cast(pyarrow.string())})
+    data = as_parquet(table, use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY")
+    assert records(*stored(data), "SELECT COUNT(a) AS n FROM S3Object", PARQUET) == [{"n": 12_000}]
+
+
+def test_the_bit_packed_levels_of_old_writers_are_read(stored):
+    rows = [{"a": number} for number in range(48)]
+    options = {"compression": "none", "use_dictionary": False, "data_page_version": "1.0"}
+    data = as_parquet(pyarrow.Table.from_pylist(rows), **options)
+    # The encodings in the page's header, and then 48 definition levels of 1.
+    for new, old in (
+        (b"\x15\x00\x15\x06\x15\x06", b"\x15\x00\x15\x08\x15\x08"),
+        (b"\2\0\0\0\x60\1", b"\xff" * 6),
+    ):
+        assert data.count(new) == 1
+        data = data.replace(new, old)
+    assert records(*stored(data), ALL, PARQUET) == rows
+
+
 @pytest.mark.parametrize("version", ["1.0", "2.0"])
 def test_a_dictionary_may_come_to_any_size_over_many_short_rows(stored, version):
     strings = one_string_repeated(100_000, 6000)

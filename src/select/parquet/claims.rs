@@ -5,10 +5,16 @@ use parquet::basic::Encoding;
 /// Entries of a dictionary, or lengths in a page of delta-encoded strings. The crate makes room for all at once.
 pub const MAX_ENTRIES: u64 = 4 << 20;
 
-/// Takes the levels from the front of a page of the first version. Every current writer's are run-length encoded.
-pub fn take_levels<'a>(rest: &mut &'a [u8], encoding: Encoding) -> Option<&'a [u8]> {
-    let length = rest.split_off(..4).filter(|_| encoding == Encoding::RLE)?;
-    rest.split_off(..u32::from_le_bytes(length.try_into().ok()?) as usize)
+/// Takes `count` levels of `width` bits from the front of a page of the first version.
+#[expect(deprecated, reason = "old writers used it")]
+pub fn take_levels<'a>(rest: &mut &'a [u8], encoding: Encoding, width: u32, count: u64) -> Option<&'a [u8]> {
+    let length = match encoding {
+        _ if width == 0 => 0,
+        Encoding::RLE => u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?).into(),
+        Encoding::BIT_PACKED => (count * u64::from(width)).div_ceil(8),
+        _ => return None,
+    };
+    rest.split_off(..usize::try_from(length).ok()?)
 }
 
 /// Follows a column's repetition levels from page to page. A level of 0 starts a row.
@@ -20,7 +26,13 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// `levels` holds `count` of them, of `width` bits each.
+    /// For values whose levels are not read, and which may all belong to one row.
+    pub fn assume_one(&mut self, count: u64) {
+        self.current += count;
+        self.longest = self.longest.max(self.current);
+    }
+
+    /// `levels` holds `count` of them, of `width` bits each, run-length encoded.
     pub fn read(&mut self, mut levels: &[u8], width: u32, mut count: u64) -> Option<()> {
         let mut add = |level: u64, times: u64| {
             self.current = if level == 0 { 1 } else { self.current + times };
@@ -60,22 +72,25 @@ pub struct Strings {
     pub count: u64,
     /// The bytes that the strings repeat, each from the one before.
     pub repeated: u64,
+    pub longest_prefix: u64,
 }
 
 impl Strings {
     pub fn of(mut values: &[u8], encoding: Encoding) -> Option<Self> {
-        let mut repeated = 0;
+        let (mut repeated, mut longest_prefix) = (0, 0);
+        let note = |prefix: u32| {
+            repeated += u64::from(prefix);
+            longest_prefix = longest_prefix.max(prefix.into());
+        };
         let count = match encoding {
             Encoding::DELTA_LENGTH_BYTE_ARRAY => deltas(&mut values, |_| {})?,
-            Encoding::DELTA_BYTE_ARRAY => {
-                match deltas(&mut values, |prefix| repeated += u64::from(prefix))? {
-                    count @ ..=MAX_ENTRIES => count.max(deltas(&mut values, |_| {})?),
-                    count => count,
-                }
-            }
+            Encoding::DELTA_BYTE_ARRAY => match deltas(&mut values, note)? {
+                count @ ..=MAX_ENTRIES => count.max(deltas(&mut values, |_| {})?),
+                count => count,
+            },
             _ => 0,
         };
-        Some(Self { count, repeated })
+        Some(Self { count, repeated, longest_prefix })
     }
 }
 
@@ -134,5 +149,5 @@ pub fn fuzz(input: &[u8]) {
     rows.read(page, u32::from(choice & 15) + 1, count);
     assert!(rows.longest <= count && longest_entry(page) <= page.len() as u64);
     Strings::of(page, Encoding::DELTA_BYTE_ARRAY);
-    take_levels(&mut page, Encoding::RLE);
+    take_levels(&mut page, Encoding::RLE, 1, count);
 }

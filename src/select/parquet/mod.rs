@@ -1,6 +1,7 @@
 //! Records of Parquet. Only the columns that the query names are read, a page of each at a time.
 
 mod claims;
+mod copies;
 mod pages;
 
 use std::io::{BufRead, Read};

@@ -3,12 +3,14 @@
 //! The Parquet crate allocates whatever size a page claims, and inflates gzip without a bound. So it is told that
 //! every column is uncompressed, and each page is inflated and checked here before the crate decodes it.
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
-use parquet::basic::{Compression, Type as Physical};
+use parking_lot::Mutex;
+use parquet::basic::{Compression, Encoding, Type as Physical};
 use parquet::bloom_filter::Sbbf;
 use parquet::column::page::{Page, PageMetadata, PageReader};
 use parquet::errors::{ParquetError, Result};
@@ -19,6 +21,7 @@ use parquet::record::reader::RowIter;
 use parquet::schema::types::{ColumnDescPtr, Type};
 
 use super::claims::{self, MAX_ENTRIES, Rows, Strings};
+use super::copies::{Copies, Nest};
 use crate::model::{Code, S3Error};
 
 /// Inflated bytes of one row group, as at Amazon.
@@ -41,11 +44,13 @@ pub struct Group<'a, R> {
     metadata: &'a RowGroupMetaData,
     /// What is left of [`MAX_ROW_GROUP`], since the size in the file's footer may be false.
     room: Arc<AtomicUsize>,
+    /// By top-level field.
+    nests: Mutex<HashMap<Option<&'a String>, Arc<Mutex<Nest>>>>,
 }
 
 impl<'a, R> Group<'a, R> {
     pub fn new(file: Arc<R>, metadata: &'a RowGroupMetaData) -> Self {
-        Self { file, metadata, room: Arc::new(MAX_ROW_GROUP.into()) }
+        Self { file, metadata, room: Arc::new(MAX_ROW_GROUP.into()), nests: Mutex::default() }
     }
 }
 
@@ -68,7 +73,10 @@ impl<R: ChunkReader + 'static> RowGroupReader for Group<'_, R> {
             column: column.column_descr_ptr(),
             values_left: u64::try_from(column.num_values())?,
             rows: Rows::default(),
-            longest_entry: 0,
+            copies: Copies::new(
+                column,
+                self.nests.lock().entry(column.column_path().parts().first()).or_default(),
+            ),
             room: self.room.clone(),
         }))
     }
@@ -89,28 +97,28 @@ struct Pages<R: ChunkReader> {
     /// Of those that the footer gave, and by which the group was admitted.
     values_left: u64,
     rows: Rows,
-    longest_entry: u64,
+    copies: Copies,
     room: Arc<AtomicUsize>,
 }
 
 impl<R: ChunkReader> Pages<R> {
     fn open(&mut self, mut page: Page) -> Result<Page> {
-        let (count, copies) = (u64::from(page.num_values()), self.copies());
-        let beside = match &mut page {
+        let (count, mut kept) = (u64::from(page.num_values()), 0);
+        match &mut page {
             Page::DictionaryPage { buf, .. } => {
                 *buf = inflate(self.compression, buf, 0)?;
-                self.note_dictionary(buf, count)?
+                kept = self.note_dictionary(buf, count)?;
             }
             Page::DataPage { buf, encoding, rep_level_encoding, def_level_encoding, .. } => {
                 *buf = inflate(self.compression, buf, 0)?;
                 let mut rest = &buf[..];
-                let mut levels = |deepest, encoding| match deepest {
-                    0 => Ok(&[][..]),
-                    _ => claims::take_levels(&mut rest, encoding).ok_or_else(damaged),
+                let mut levels = |deepest, encoding| {
+                    claims::take_levels(&mut rest, encoding, width(deepest), count).ok_or_else(damaged)
                 };
                 let repetitions = levels(self.column.max_rep_level(), *rep_level_encoding)?;
                 levels(self.column.max_def_level(), *def_level_encoding)?;
-                self.note_values(count, repetitions, Strings::of(rest, *encoding))?
+                let repetitions = (*rep_level_encoding == Encoding::RLE).then_some(repetitions);
+                self.note_values(count, repetitions, Strings::of(rest, *encoding))?;
             }
             Page::DataPageV2 {
                 buf,
@@ -126,23 +134,18 @@ impl<R: ChunkReader> Pages<R> {
                 }
                 let (levels, rest) = buf.split_at_checked(levels).ok_or_else(damaged)?;
                 let repetitions = &levels[..*rep_levels_byte_len as usize];
-                self.note_values(count, repetitions, Strings::of(rest, *encoding))?
+                self.note_values(count, Some(repetitions), Strings::of(rest, *encoding))?;
             }
-        };
-        let size = (page.buffer().len() as u64 + beside).saturating_add(self.copies() - copies);
+        }
+        let size = (page.buffer().len() as u64 + kept).saturating_add(self.copies.growth(self.rows.longest));
         let left = self.room.load(Ordering::Relaxed).checked_sub(size.try_into().map_err(|_| too_large())?);
         self.room.store(left.ok_or_else(too_large)?, Ordering::Relaxed);
         Ok(page)
     }
 
-    /// The most that one row can copy out of the dictionary.
-    fn copies(&self) -> u64 {
-        self.longest_entry.saturating_mul(self.rows.longest)
-    }
-
     /// Gives the memory that it takes beside its page, until the row group ends.
     fn note_dictionary(&mut self, page: &[u8], entries: u64) -> Result<u64> {
-        self.longest_entry = self.longest_entry.max(match self.column.physical_type() {
+        self.copies.note_value(match self.column.physical_type() {
             Physical::BYTE_ARRAY => claims::longest_entry(page),
             Physical::FIXED_LEN_BYTE_ARRAY => u64::try_from(self.column.type_length())?,
             _ => 0,
@@ -150,15 +153,28 @@ impl<R: ChunkReader> Pages<R> {
         if entries > MAX_ENTRIES { Err(too_large()) } else { Ok(entries * ENTRY_SIZE) }
     }
 
-    /// Gives what they grow by when they are decoded.
-    fn note_values(&mut self, count: u64, repetitions: &[u8], strings: Option<Strings>) -> Result<u64> {
+    /// `repetitions` is `None` if they are not run-length encoded.
+    fn note_values(
+        &mut self,
+        count: u64,
+        repetitions: Option<&[u8]>,
+        strings: Option<Strings>,
+    ) -> Result<()> {
         self.values_left = self.values_left.checked_sub(count).ok_or_else(damaged)?;
-        if let deepest @ 1.. = self.column.max_rep_level() {
-            self.rows.read(repetitions, deepest.ilog2() + 1, count).ok_or_else(damaged)?;
+        match (width(self.column.max_rep_level()), repetitions) {
+            (0, _) => {}
+            (width, Some(levels)) => self.rows.read(levels, width, count).ok_or_else(damaged)?,
+            (_, None) => self.rows.assume_one(count),
         }
         let strings = strings.ok_or_else(damaged)?;
-        if strings.count > MAX_ENTRIES { Err(too_large()) } else { Ok(strings.repeated) }
+        self.copies.note_strings(&strings);
+        if strings.count > MAX_ENTRIES { Err(too_large()) } else { Ok(()) }
     }
+}
+
+/// The bits that a level takes.
+fn width(deepest: i16) -> u32 {
+    i16::BITS - deepest.leading_zeros()
 }
 
 impl<R: ChunkReader> Iterator for Pages<R> {
