@@ -6,7 +6,7 @@ use super::{Request, Response, Scene, cors};
 use crate::model::cache::CacheStatus;
 use crate::model::settings::reports::RequestMetrics;
 use crate::model::{Code, S3Error};
-use crate::record::access_log::{Details, field};
+use crate::record::access_log::{Details, Seen};
 use crate::record::{Record, metrics};
 
 /// Query parameters whose values would let a reader of the log repeat the request.
@@ -73,18 +73,17 @@ impl Scene<'_> {
                 }
             };
             let owner = owner.map_or("", |owner| self.catalog.directory.canonical_id(owner));
-            let header = |name| field(request.headers.get(name).map_or(b"", |value| value.as_bytes()), true);
-            let method = field(request.method.as_str().as_bytes(), false);
-            let target = redacted(request.target);
-            let fields: [&[&str]; 6] = [
-                &[&field(owner.as_bytes(), false)],
-                &[&method],
-                &["\"", &method, " ", &field(target.as_bytes(), false), " ", request.version, "\""],
-                &["\"", &header(REFERER), "\""],
-                &["\"", &header(USER_AGENT), "\""],
-                &[&field(self.origin.host.as_bytes(), false)],
-            ];
-            let mut details = Details::new(fields, record.website, record.elapsed());
+            let header = |name| request.headers.get(name).map_or(&[][..], |value| value.as_bytes());
+            let seen = Seen {
+                owner,
+                method: request.method.as_str(),
+                target: &redacted(request.target),
+                version: request.version,
+                referer: header(REFERER),
+                user_agent: header(USER_AGENT),
+                host: self.origin.host,
+            };
+            let mut details = Details::new(&seen, record.elapsed());
             (details.to_bucket, details.to_file) = (to_bucket, to_file);
             record.access_log = Some(Box::new(details));
         }
