@@ -5,16 +5,15 @@
 //! plain file, so a key is absent exactly when that file is.
 
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rustix::fs::{self, AtFlags};
 
 use super::confine::{self, BucketDir, present};
-use super::read::{self, Found, Home};
+use super::read::{self, Found};
 use super::volume::Volume;
 use super::{dirs, layout, meta};
 use crate::backend::ObjectId;
-use crate::backend::record::{Record, Stamp};
 use crate::model::object::ObjectInfo;
 use crate::model::time::{self, Timestamp};
 use crate::model::version::{NULL, VersionId};
@@ -145,10 +144,7 @@ impl History {
             let Some(stem) = entry.name.strip_suffix(NULL).filter(|_| entry.id != NULL) else { continue };
             let Some(found) = self.open(bucket, key, entry)? else { continue };
             let (dir, name) = (confine::open_dir(&bucket.fd, &self.path)?, [stem, &entry.id].concat());
-            if found.home == Some(Home::Sidecar) {
-                let record = Record::new(Stamp::of(&found.stat), &found.info);
-                meta::write_sidecar(volume, &dir, Path::new(&name), &[record])?;
-            }
+            found.copy_sidecar(volume, &dir, &name)?;
             fs::renameat(&dir, &entry.name, &dir, &name)?;
             volume.sync_dir(&dir)?;
             meta::remove_sidecar(&dir, entry.name.as_ref());

@@ -17,7 +17,7 @@ use super::recent::Held;
 use super::volume::{Medium, Volume};
 use super::{layout, meta};
 use crate::backend::pool::Pool;
-use crate::backend::record::{self, Stamp};
+use crate::backend::record::{self, Record, Stamp};
 use crate::backend::{Content, Object, ObjectId};
 use crate::model::budget;
 use crate::model::object::ObjectInfo;
@@ -135,6 +135,18 @@ pub fn find_at_once(volume: &Volume, id: &ObjectId) -> Option<(Held, u64)> {
 }
 
 impl Found {
+    pub fn record(&self) -> Record {
+        Record::new(Stamp::of(&self.stat), &self.info)
+    }
+
+    /// Readies a further name for the file. An xattr goes along by itself, but a sidecar belongs to one name.
+    pub fn copy_sidecar(&self, volume: &Volume, dir: impl AsFd, name: &str) -> Result<()> {
+        match self.home {
+            Some(Home::Sidecar) => meta::write_sidecar(volume, dir, Path::new(name), &[self.record()]),
+            _ => Ok(()),
+        }
+    }
+
     /// Whether no other name, by a hard link or a symlink, shares the file with `key`.
     pub fn is_own_file(&self, key: &str) -> bool {
         self.stat.st_nlink == 1

@@ -98,14 +98,7 @@ fn keep(
     }
     let (dir, name) = history.next(volume, bucket, current.info.version_id())?;
     let link = || {
-        if current.home == Some(Home::Sidecar) {
-            meta::write_sidecar(
-                volume,
-                &dir,
-                Path::new(&name),
-                &[Record::new(Stamp::of(&current.stat), &current.info)],
-            )?;
-        }
+        current.copy_sidecar(volume, &dir, &name)?;
         let (parent, own_name) = confine::split(&current.path);
         match fs::linkat(confine::open_dir(&bucket.fd, parent)?, own_name, &dir, &name, AtFlags::empty()) {
             // Another filesystem, one without hard links, a file that we may not link, or one that has just gone.
@@ -273,7 +266,7 @@ pub fn destroy(
     let mut deleted = Deleted { version: Some(wanted.to_owned()), is_marker: false };
     if let Some(found) = current.as_ref().filter(|found| found.info.version_id() == wanted) {
         check(&found.info)?;
-        let replaced = Record::new(Stamp::of(&found.stat), &found.info);
+        let replaced = found.record();
         drop(current);
         if !promote(volume, bucket, key, &history, 0, Some(replaced))? {
             write::remove_current(volume, bucket, key)?;

@@ -199,7 +199,7 @@ fn commit(
     let make_way = || versions::make_way(volume, bucket, &id.key, current.as_ref(), info.version.is_none());
     let way = versioned.then(make_way).transpose()?;
     // The file is closed here: NFS keeps one that is replaced while open, under a `.nfs` name.
-    let previous = current.map(|found| Record::new(Stamp::of(&found.stat), &found.info));
+    let previous = current.map(|found| found.record());
     let dir = place(volume, bucket, &id.key, sealed, info, previous, conditions.must_create())
         .inspect_err(|_| way.iter().for_each(|way| way.undo(volume, bucket, &id.key)))?;
     if let Some(way) = way {
