@@ -42,6 +42,10 @@ impl Lines {
         self.last.extend_from_slice(line);
     }
 
+    fn size(&self) -> usize {
+        self.full.iter().map(Bytes::len).sum::<usize>() + self.last.len()
+    }
+
     /// Each holds whole lines.
     pub fn into_pieces(mut self) -> Vec<Bytes> {
         self.full.push(self.last.into());
@@ -55,7 +59,6 @@ pub struct Pending {
     pub buckets: BTreeMap<Source, Lines>,
     pub file: Lines,
     size: usize,
-    size_for_file: usize,
 }
 
 static PENDING: LazyLock<Mutex<Pending>> = LazyLock::new(Mutex::default);
@@ -66,7 +69,7 @@ pub fn take(due: bool) -> Pending {
     if due || pending.size > MAX_PENDING / 8 {
         return std::mem::take(&mut pending);
     }
-    pending.size -= std::mem::take(&mut pending.size_for_file);
+    pending.size -= pending.file.size();
     Pending { file: std::mem::take(&mut pending.file), ..Pending::default() }
 }
 
@@ -101,7 +104,6 @@ pub(super) fn add(record: &Record, details: &Details, elapsed: Duration) {
         if details.to_file {
             pending.file.push(line);
             pending.size += line.len();
-            pending.size_for_file += line.len();
         }
     });
 }
