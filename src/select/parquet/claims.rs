@@ -26,29 +26,29 @@ pub struct Rows {
 }
 
 impl Rows {
+    fn add(&mut self, level: u64, times: u64) {
+        self.current = if level == 0 { 1 } else { self.current + times };
+        self.longest = self.longest.max(self.current);
+    }
+
     /// For values whose levels are not read, and which may all belong to one row.
     pub fn assume_one(&mut self, count: u64) {
-        self.current += count;
-        self.longest = self.longest.max(self.current);
+        self.add(1, count);
     }
 
     /// `levels` holds `count` of them, of `width` bits each, run-length encoded.
     pub fn read(&mut self, mut levels: &[u8], width: u32, mut count: u64) -> Option<()> {
-        let mut add = |level: u64, times: u64| {
-            self.current = if level == 0 { 1 } else { self.current + times };
-            self.longest = self.longest.max(self.current);
-        };
         while count > 0 {
             let header = varint(&mut levels).filter(|header| (2..=u32::MAX.into()).contains(header))?;
             let times = if header & 1 == 0 { header >> 1 } else { (header >> 1) * 8 }.min(count);
             if header & 1 == 0 {
-                add(
+                self.add(
                     bits(levels.split_off(..width.div_ceil(8) as usize)?, 0, width.next_multiple_of(8)),
                     times,
                 );
             } else {
                 let packed = levels.split_off(..(times * u64::from(width)).div_ceil(8) as usize)?;
-                (0..times).for_each(|index| add(bits(packed, index, width), 1));
+                (0..times).for_each(|index| self.add(bits(packed, index, width), 1));
             }
             count -= times;
         }
@@ -66,7 +66,6 @@ pub fn longest_entry(mut page: &[u8]) -> u64 {
 }
 
 /// What a page of delta-encoded strings claims. Other pages claim nothing.
-#[derive(Default)]
 pub struct Strings {
     /// Of the longest list of lengths.
     pub count: u64,
