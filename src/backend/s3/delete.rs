@@ -1,7 +1,5 @@
 //! Deleting upstream, under conditions of which S3 itself takes only `If-Match`.
 
-use std::sync::Arc;
-
 use http::Method;
 
 use super::{Remote, S3, bypassing, headers};
@@ -38,20 +36,20 @@ impl S3 {
         {
             conditions.check(Some(&newest))?;
         }
-        let (info, doomed): (_, fn(ETag) -> Doomed) = match self.describe(remote, false).await {
-            Ok(None) => return Ok(Doomed::Absent),
-            Ok(Some(info)) => (info, Doomed::Object),
-            Err(error) if error.code().status() != 400 || conditions.if_marker => return Err(error),
-            Err(_) if conditions.is_empty() || conditions.if_noncurrent => return Ok(Doomed::Unseen(None)),
-            Err(error) => {
-                (Arc::new(self.listed_as_newest(id).await?.ok_or(error)?), |etag| Doomed::Unseen(Some(etag)))
+        let check = |info: &ObjectInfo| {
+            if id.version.is_some() {
+                info.attributes.check_unlocked(conditions.bypass_governance)?;
             }
+            WriteConditions { if_noncurrent: false, ..conditions.clone() }.check(Some(info))?;
+            Result::<_>::Ok(info.etag.clone())
         };
-        if id.version.is_some() {
-            info.attributes.check_unlocked(conditions.bypass_governance)?;
-        }
-        WriteConditions { if_noncurrent: false, ..conditions.clone() }.check(Some(&info))?;
-        Ok(doomed(info.etag.clone()))
+        Ok(match self.describe(remote, false).await {
+            Ok(None) => Doomed::Absent,
+            Ok(Some(info)) => Doomed::Object(check(&info)?),
+            Err(error) if error.code().status() != 400 || conditions.if_marker => return Err(error),
+            Err(_) if conditions.is_empty() || conditions.if_noncurrent => Doomed::Unseen(None),
+            Err(error) => Doomed::Unseen(Some(check(&self.listed_as_newest(id).await?.ok_or(error)?)?)),
+        })
     }
 
     pub(super) async fn remove(&self, id: &ObjectId, conditions: WriteConditions) -> Result<Deleted> {
